@@ -1,0 +1,64 @@
+"""Do 95% intervals cover 95% of the time?  python -m benchmarks.coverage [DRAWS]"""
+
+import sys
+import warnings
+
+import numpy as np
+from joblib import Parallel, delayed
+
+import almostexact as ae
+from benchmarks.studies import DESIGNS, truth
+
+ESTIMANDS = ("att", "atc", "ate")
+
+
+def draw(name, rows, seed, **options):
+    """The estimate, its standard error and its interval, for each estimand."""
+    table = DESIGNS[name](np.random.default_rng([seed, rows]), rows)[0]
+    cluster = "site" if "site" in table.columns else None
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ae.MatchWarning)
+        result = ae.match(table, treatment="t", outcome="y", cluster=cluster, seed=seed, **options)
+        effects = [result.effect(estimand) for estimand in ESTIMANDS]
+    return [[e.estimate, e.se, e.ci_low, e.ci_high] for e in effects]
+
+
+def assess(name, draws):
+    """For each estimand: coverage, bias over the mean error, and that error over the true spread."""
+    estimate, se, low, high = np.array(draws, float).transpose(2, 0, 1)
+    true = np.array([truth(name)[estimand] for estimand in ESTIMANDS])
+    error = se.mean(axis=0)
+    covered = ((low <= true) & (true <= high)).mean(axis=0)
+    return np.array(
+        [covered, (estimate.mean(axis=0) - true) / error, error / estimate.std(axis=0, ddof=1)]
+    ).T
+
+
+def main(draws=500):
+    print("| design | rows | holdout | " + " | ".join(e.upper() for e in ESTIMANDS) + " |")
+    print("|---" * 6 + "|")
+    missed = 0
+    for name in DESIGNS:
+        for rows in (500, 5000):
+            for label, options in (("default", {}), ("crossfit", {"holdout": "crossfit"})):
+                jobs = (
+                    delayed(draw)(name, rows, seed, threads=1, **options) for seed in range(draws)
+                )
+                cells = []
+                for covered, bias, ratio in assess(name, Parallel(n_jobs=-1)(jobs)):
+                    met = 0.93 <= covered <= 0.98 and abs(bias) < 0.25 and abs(ratio - 1) <= 0.15
+                    missed += not met
+                    cells.append(
+                        f"{covered:.1%}, {bias:+.2f}, {ratio:.2f}{'' if met else ' (missed)'}"
+                    )
+                print(
+                    f"| {name.replace('_', ' ')} | {rows:,} | {label} | {' | '.join(cells)} |",
+                    flush=True,
+                )
+    print(
+        f"\nEach cell: coverage, bias / mean SE, mean SE / true spread. Targets missed: {missed}."
+    )
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))

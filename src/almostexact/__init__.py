@@ -1,0 +1,27 @@
+"""Causal inference by almost-exact matching. Start with `match`."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from almostexact.errors import InputError, MatchWarning
+
+if TYPE_CHECKING:
+    from almostexact.api import match
+    from almostexact.estimation.effects import Effect
+    from almostexact.result import Result
+
+__version__ = "0.1.0"
+__all__ = ["Effect", "InputError", "MatchWarning", "Result", "match"]
+
+# Imported on first use, so that `almostexact --help` need not wait for numba and polars.
+_HOMES = {"match": "api", "Effect": "estimation.effects", "Result": "result"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'almostexact' has no attribute {name!r}")
+    return getattr(import_module(f"almostexact.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

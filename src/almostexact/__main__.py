@@ -1,0 +1,5 @@
+"""`python -m almostexact` runs the command."""
+
+from almostexact.cli import main
+
+main()

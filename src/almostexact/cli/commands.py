@@ -1,0 +1,134 @@
+"""The commands and their flags."""
+
+import json
+from typing import Annotated, Any
+
+import typer
+
+import almostexact as ae
+from almostexact.cli import values
+from almostexact.cli.terminal import attended, say
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _flag(panel: str, metavar: str | None, text: str, *names: str) -> Any:
+    return typer.Option(*names, help=text, metavar=metavar, rich_help_panel=panel)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        say(f"almostexact {ae.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _main(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Causal inference by almost-exact matching."""
+
+
+Text = str | None
+COLUMNS, MATCHING, OUTPUT = "Columns", "Matching", "Output"
+
+
+@app.command()
+def match(
+    file: Annotated[str, typer.Argument(metavar="FILE", help="A CSV or Parquet file.")],
+    treatment: Annotated[str, _flag(COLUMNS, "COLUMN", "Who was treated.")],
+    outcome: Annotated[
+        Text, _flag(COLUMNS, "COLUMN", "The outcome. Optional with --weights.")
+    ] = None,
+    covariates: Annotated[
+        Text,
+        _flag(COLUMNS, "A,B,C", "What to match on. Default: all other columns but identifiers."),
+    ] = None,
+    id: Annotated[Text, _flag(COLUMNS, "COLUMN", "Names the units.")] = None,
+    treated: Annotated[
+        Text, _flag(COLUMNS, "VALUE", "The treated label, where it is not evident.")
+    ] = None,
+    cluster: Annotated[
+        Text, _flag(COLUMNS, "COLUMN", "Make intervals robust to these clusters.")
+    ] = None,
+    bins: Annotated[
+        str,
+        _flag(
+            COLUMNS,
+            "RULE",
+            "Bins for numbers of over 10 values: a count, or by column, as in "
+            "age=18:40:65,pay=4,zip=none.",
+        ),
+    ] = "5",
+    missing: Annotated[
+        str,
+        _flag(
+            COLUMNS,
+            "skip|drop",
+            "For a missing covariate: match on the others, or exclude the row.",
+        ),
+    ] = "skip",
+    weights: Annotated[
+        Text,
+        _flag(MATCHING, "A=3,B=1", "Fixed importance of each covariate, instead of learning it."),
+    ] = None,
+    holdout: Annotated[
+        str,
+        _flag(
+            MATCHING,
+            "SHARE",
+            "Rows to learn importance on: a share, a file, crossfit, or false for the matched "
+            "rows themselves.",
+        ),
+    ] = "0.25",
+    max_loss: Annotated[
+        float,
+        _flag(
+            MATCHING,
+            "0..1",
+            "The most predictive power that a match may give up: 0 is exact matching.",
+        ),
+    ] = 0.25,
+    max_pe_increase: Annotated[
+        float | None,
+        _flag(MATCHING, "SHARE", "Also stop when prediction error rises by this share."),
+    ] = None,
+    exact: Annotated[Text, _flag(MATCHING, "A,B", "Covariates that are never dropped.")] = None,
+    screen: Annotated[
+        bool, _flag(MATCHING, None, "Set aside covariates that look like noise.")
+    ] = False,
+    seed: Annotated[int, _flag(MATCHING, "N", "Fixes the choice of holdout rows.")] = 0,
+    threads: Annotated[
+        int | None, _flag(MATCHING, "N", "Threads to use. Default: one for each core.")
+    ] = None,
+    by: Annotated[
+        Text, _flag(OUTPUT, "COLUMN", "Also give the ATT in each of this column's levels.")
+    ] = None,
+    out: Annotated[
+        Text, _flag(OUTPUT, "DIR", "Write units.csv, groups.csv and summary.json here.")
+    ] = None,
+    as_json: Annotated[
+        bool, _flag(OUTPUT, None, "Print only the summary, as JSON.", "--json")
+    ] = False,
+) -> None:
+    """Match treated and control units, and estimate the treatment's effect.
+
+    Example: almostexact match study.csv --treatment quit --outcome weight_gain
+    """
+    arguments = dict(locals())
+    for name in ("file", "by", "out", "as_json"):
+        del arguments[name]
+    with attended():
+        arguments["covariates"], arguments["exact"] = values.names(covariates), values.names(exact)
+        arguments["weights"], arguments["bins"] = values.weights(weights), values.bins(bins)
+        arguments["holdout"] = values.holdout(holdout)
+        result = ae.match(file, **arguments)
+        say(json.dumps(result.to_dict(), indent=2) if as_json else str(result))

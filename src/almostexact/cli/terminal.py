@@ -1,0 +1,82 @@
+"""What a person sees while the command runs: progress, and errors without tracebacks."""
+
+import sys
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+import typer
+
+from almostexact.errors import AS_FLAGS, InputError, MatchWarning
+from almostexact.runtime.progress import LISTENER
+
+if TYPE_CHECKING:
+    from rich.progress import Progress
+
+BAD_INPUT, INTERRUPTED = 2, 130
+_PATIENCE = 0.5  # seconds of work before a bar appears
+
+
+class Display:
+    """Draws on standard error, and a bar only on a terminal."""
+
+    def __init__(self) -> None:
+        self._task, self._since = "", 0.0
+        self._bar: Progress | None = None
+
+    def announce(self, message: str) -> None:
+        print(message, file=sys.stderr, flush=True)
+
+    def advance(self, task: str, done: int, total: int) -> None:
+        if task != self._task or done >= total:
+            self.close()
+            self._task, self._since = task if done < total else "", time.monotonic()
+        elif self._bar:
+            self._bar.update(self._bar.task_ids[0], completed=done, total=total)
+        elif time.monotonic() - self._since > _PATIENCE and sys.stderr.isatty():
+            from rich.console import Console
+            from rich.progress import Progress
+
+            self._bar = Progress(console=Console(stderr=True), transient=True)
+            self._bar.add_task(task, completed=done, total=total)
+            self._bar.start()
+
+    def close(self) -> None:
+        if self._bar:
+            self._bar.stop()
+            self._bar = None
+
+
+def say(text: str) -> None:
+    """Print, whatever the terminal's encoding."""
+    encoding = sys.stdout.encoding or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding))
+
+
+@contextmanager
+def attended() -> Iterator[None]:
+    display = Display()
+    listening, spelling = LISTENER.set(display), AS_FLAGS.set(True)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", MatchWarning)  # the summary has them
+            try:
+                yield
+            finally:
+                display.close()
+    except InputError as error:
+        from almostexact.reporting.document import printable
+
+        print(f"Error: {printable(str(error))}", file=sys.stderr)
+        raise typer.Exit(BAD_INPUT) from None
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        raise typer.Exit(INTERRUPTED) from None
+    except MemoryError:
+        print("Error: out of memory. Use fewer rows or covariates.", file=sys.stderr)
+        raise typer.Exit(1) from None
+    finally:
+        LISTENER.reset(listening)
+        AS_FLAGS.reset(spelling)

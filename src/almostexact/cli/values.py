@@ -1,0 +1,60 @@
+"""Turn the text of flags into the values that `match` takes."""
+
+import csv
+
+from almostexact.errors import InputError, option
+
+
+def names(text: str | None) -> list[str] | None:
+    """`a,b,c`. A name that holds a comma goes in double quotes, as in a CSV file."""
+    if text is None:
+        return None
+    return [
+        name.strip() for name in next(csv.reader([text], skipinitialspace=True), []) if name.strip()
+    ]
+
+
+def _pairs(flag: str, text: str, example: str) -> dict[str, str]:
+    pairs: dict[str, str] = {}
+    for item in names(text) or []:
+        name, sign, value = (part.strip() for part in item.rpartition("="))
+        if not sign or name in pairs:
+            problem = (
+                f"names {name!r} twice" if sign else f"has {item!r} where column=value belongs"
+            )
+            raise InputError(f"{option(flag)} {problem}. Write it as in {option(flag, example)}.")
+        pairs[name] = value
+    return pairs
+
+
+def _number(text: str) -> int | float | str:
+    """Text that is no number is passed on, for the option's own check to refuse by name."""
+    for kind in (int, float):
+        try:
+            return kind(text)
+        except ValueError:
+            continue
+    return text
+
+
+def weights(text: str | None) -> object:
+    if text is None:
+        return None
+    return {name: _number(value) for name, value in _pairs("weights", text, "age=3,sex=1").items()}
+
+
+def holdout(text: str) -> object:
+    return False if text.lower() in ("false", "none", "no") else _number(text)
+
+
+def bins(text: str) -> object:
+    def rule(value: str) -> object:
+        if ":" in value:
+            return [_number(edge) for edge in value.split(":") if edge]
+        return None if value.lower() == "none" else _number(value)
+
+    if "=" not in text:
+        return rule(text)
+    return {
+        name: rule(value) for name, value in _pairs("bins", text, "age=18:40:65,zip=none").items()
+    }

@@ -1,0 +1,1 @@
+"""From a table to integer codes, arms, outcomes and the holdout split."""

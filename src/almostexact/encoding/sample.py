@@ -1,0 +1,51 @@
+"""The encoded data that every later stage works on."""
+
+from dataclasses import dataclass, replace
+
+import polars as pl
+
+from almostexact.runtime.arrays import Bools, Floats, Ints
+
+
+@dataclass(frozen=True)
+class Covariate:
+    """Codes run from 0 to `size - 1`, and the code `size` is a missing value."""
+
+    name: str
+    levels: pl.Series  # the value, or the bin's label, of each code
+    has_missing: bool
+    numeric: bool  # the values are quantities, not labels
+    cuts: Floats | None = None  # a bin runs from one cut up to, but without, the next
+    values: Floats | None = None  # of a binned covariate: each row's own value, NaN if missing
+
+    @property
+    def size(self) -> int:
+        return len(self.levels)
+
+    def decode(self, codes: Ints) -> pl.Series:
+        return self.levels.clone().extend_constant(None, 1).gather(codes).alias(self.name)
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The rows that are not excluded."""
+
+    covariates: tuple[Covariate, ...]
+    codes: Ints  # covariates by rows
+    treated: Bools
+    outcome: Floats | None
+
+    @property
+    def rows(self) -> int:
+        return len(self.treated)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(covariate.name for covariate in self.covariates)
+
+    def take(self, rows: Ints) -> "Sample":
+        covariates = tuple(
+            c if c.values is None else replace(c, values=c.values[rows]) for c in self.covariates
+        )
+        outcome = None if self.outcome is None else self.outcome[rows]
+        return Sample(covariates, self.codes.take(rows, axis=1), self.treated[rows], outcome)

@@ -1,0 +1,1 @@
+"""From main groups and outcomes to effects, intervals and balance."""

@@ -1,0 +1,113 @@
+"""Smoothed CATEs: a model of the matched units' own effects, as a function of their covariates."""
+
+import numpy as np
+
+from almostexact.encoding.sample import Sample
+from almostexact.estimation.analysis import Analysis
+from almostexact.estimation.features import Features
+from almostexact.estimation.weighting import dot
+from almostexact.runtime.arrays import Bools, Floats, Ints
+
+_FOLDS = 4
+_MOST_ROWS = 100_000  # for the trees
+_FEWEST_ROWS = 200
+_MOST_CATEGORIES = 255
+
+
+def smooth(analysis: Analysis, seed: int) -> Floats:
+    """A ridge fit, and boosted trees for what it leaves, each only as far as validation supports."""
+    weighting = analysis.weighting
+    pairs = zip(weighting.shares, analysis.counterfactuals(adjust=True), strict=True)
+    sums = sum(share * analysis.signs * (analysis.outcome - imputed) for share, imputed in pairs)
+    effects = sums / np.where(weighting.targets > 0, weighting.targets, 1)
+    weights, folds = _precision_and_folds(analysis, seed)
+    linear = _ridge(analysis.features, effects, weights, folds)
+    trees = _trees(analysis.sample, ~analysis.screened, effects - linear, weights, folds, seed)
+    return linear + trees
+
+
+def _precision_and_folds(analysis: Analysis, seed: int) -> tuple[Floats, Ints]:
+    """Units of one group share their donors' noise, so they share a weight and a fold."""
+    generator, rows = np.random.default_rng(seed), analysis.sample.rows
+    weights, folds = np.zeros(rows), np.zeros(rows, np.int64)
+    for run in analysis.weighting.runs:
+        owners, donors = run.owners(), run.groups.counts[:, ::-1]
+        weights += run.own_arm(1 / (1 + owners / donors))
+        drawn = np.append(generator.permutation(run.groups.size) % _FOLDS, 0)[run.groups.of_row]
+        folds = np.where(run.matched, drawn, folds)
+    return weights / analysis.weighting.chances, folds
+
+
+def _ridge(features: Features, effects: Floats, weights: Floats, folds: Ints) -> Floats:
+    design, mean = features.design, dot(weights, effects) / weights.sum()
+    grams, crosses = [], []
+    for fold in range(_FOLDS):
+        own = weights * (folds == fold)
+        rows = np.flatnonzero(own)
+        grams.append(design.gram(rows, own[rows]))
+        crosses.append(design.totals(own * (effects - mean)))
+    if not all(gram.any() for gram in grams):
+        return np.full(len(effects), mean)
+    gram, cross = np.sum(grams, axis=0), np.sum(crosses, axis=0)
+
+    def validation_error(strength: float) -> float:
+        error = 0.0
+        for held_gram, held_cross in zip(grams, crosses, strict=True):
+            fit = np.linalg.solve(
+                gram - held_gram + strength * features.penalty, cross - held_cross
+            )
+            error += fit @ (held_gram @ fit - 2 * held_cross)
+        return error
+
+    strength = min(weights.sum() * np.geomspace(100, 1e-7, 10), key=validation_error)
+    return design.predict(np.linalg.solve(gram + strength * features.penalty, cross)) + mean
+
+
+def tree_inputs(sample: Sample, used: Bools, rows: Ints | slice) -> tuple[Floats, list[bool]]:
+    """Rows by covariates, with NaN where missing, and which covariates are categories."""
+    columns, categorical = [], []
+    for j in np.flatnonzero(used):
+        covariate, codes = sample.covariates[j], sample.codes[j, rows]
+        by_code = np.where(codes < covariate.size, codes, np.nan)
+        columns.append(by_code if covariate.values is None else covariate.values[rows])
+        categorical.append(not covariate.numeric and 2 < covariate.size < _MOST_CATEGORIES)
+    return np.column_stack(columns), categorical
+
+
+def _trees(
+    sample: Sample, used: Bools, left: Floats, weights: Floats, folds: Ints, seed: int
+) -> Floats:
+    from sklearn.ensemble import HistGradientBoostingRegressor
+
+    rows = np.random.default_rng(seed).permutation(np.flatnonzero(weights))[:_MOST_ROWS]
+    held = folds[rows] == 0
+    if min(held.sum(), (~held).sum()) < _FEWEST_ROWS / _FOLDS or not left[rows].std() > 0:
+        return np.zeros(sample.rows)
+    used = used & [
+        (codes[rows[~held]] < c.size).any()
+        for c, codes in zip(sample.covariates, sample.codes, strict=True)
+    ]
+    inputs, categorical = tree_inputs(sample, used, rows)
+    unit = left[rows].std()
+    target, weight = left[rows] / unit, weights[rows]
+    model = HistGradientBoostingRegressor(
+        max_iter=150,
+        max_leaf_nodes=12,
+        early_stopping=False,
+        categorical_features=categorical,
+        random_state=seed % 2**32,
+    )
+    model.fit(inputs[~held], target[~held], sample_weight=weight[~held])
+    best, rounds = 0.0, 0
+    for step, fitted in enumerate(model.staged_predict(inputs[held]), 1):
+        # The gain over no trees, less two standard errors, so that luck does not pass.
+        gains = weight[held] * (target[held] ** 2 - (target[held] - fitted) ** 2)
+        if (gain := gains.mean() - 2 * gains.std() / np.sqrt(len(gains))) > best:
+            best, rounds = gain, step
+    if not rounds:
+        return np.zeros(sample.rows)
+    model.set_params(max_iter=rounds).fit(inputs, target, sample_weight=weight)
+    pieces = (slice(start, start + _MOST_ROWS) for start in range(0, sample.rows, _MOST_ROWS))
+    return np.asarray(
+        unit * np.concatenate([model.predict(tree_inputs(sample, used, p)[0]) for p in pieces])
+    )

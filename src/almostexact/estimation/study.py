@@ -1,0 +1,83 @@
+"""Everything that one call of `match` found."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import polars as pl
+
+from almostexact.encoding.encode import Encoded
+from almostexact.encoding.levels import Rule, encode_column, tidy
+from almostexact.encoding.sample import Sample
+from almostexact.errors import InputError, option
+from almostexact.estimation.analysis import Analysis, Estimator
+from almostexact.estimation.balance import balance
+from almostexact.estimation.effects import Effect, effect
+from almostexact.estimation.run import Run
+from almostexact.estimation.shown import Shown
+from almostexact.options import Options
+from almostexact.reading.table import Table
+from almostexact.runtime.arrays import Bools, Floats, Ints
+
+
+@dataclass(frozen=True)
+class Study:
+    options: Options
+    table: Table
+    encoded: Encoded
+    analyses: tuple[Analysis, ...]  # one for each imputation
+    holdout_rows: int  # that a loss was learned on
+    notices: tuple[str, ...]
+    _balances: dict[str, pl.DataFrame] = field(default_factory=dict)
+
+    @property
+    def sample(self) -> Sample:
+        return self.encoded.sample
+
+    @property
+    def runs(self) -> list[Run]:
+        return [run for analysis in self.analyses for run in analysis.weighting.runs]
+
+    @cached_property
+    def shown(self) -> Shown:
+        return Shown.of(self.analyses[0].weighting.runs)
+
+    def require_outcome(self, purpose: str) -> None:
+        if self.options.outcome is None:
+            raise InputError(
+                f"{purpose} needs an outcome. Match again with {option('outcome')} naming its column."
+            )
+
+    def clusters(self, name: str | None) -> Ints | None:
+        name = self.options.cluster if name is None else name
+        return None if name is None else cluster_codes(self.table, self.encoded, name)
+
+    def estimators(
+        self, estimand: str, adjust: bool, subgroup: Bools | None = None
+    ) -> list[Estimator]:
+        self.require_outcome("An effect")
+        return [analysis.estimator(estimand, adjust, subgroup) for analysis in self.analyses]
+
+    def effect(
+        self, estimand: str, adjust: bool = True, cluster: str | None = None, level: float = 0.95
+    ) -> Effect:
+        return effect(self.estimators(estimand, adjust), self.clusters(cluster), level)
+
+    def weights(self, estimand: str) -> Floats:
+        """For each row of the sample."""
+        each = [analysis.weighting.weights(estimand) for analysis in self.analyses]
+        return each[0] if len(each) == 1 else np.asarray(np.mean(each, axis=0))
+
+    def balance(self, estimand: str) -> pl.DataFrame:
+        if estimand not in self._balances:
+            self._balances[estimand] = balance(self.sample, self.analyses[0].weighting, estimand)
+        return self._balances[estimand]
+
+
+def cluster_codes(table: Table, encoded: Encoded, name: str) -> Ints:
+    column = tidy(table.column(name, "Cluster column"))
+    if len(gaps := np.flatnonzero(column.is_null().to_numpy() & encoded.included)):
+        raise InputError(
+            f"Cluster column {name!r} is missing in {table.place(gaps[0])}. Give every unit a cluster."
+        )
+    return encode_column(encoded.select(column), Rule(None))[1].astype(np.intp)

@@ -1,0 +1,1 @@
+"""From holdout rows or fixed weights to a loss function."""

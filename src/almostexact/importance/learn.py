@@ -1,0 +1,81 @@
+"""From the options and the holdout to the loss that a run uses."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from almostexact.encoding.sample import Sample
+from almostexact.errors import listing
+from almostexact.importance import evidence, penalties
+from almostexact.importance.fixed import fixed_loss
+from almostexact.importance.loss import MonotoneLoss
+from almostexact.importance.moments import Moments, holdout_moments
+from almostexact.importance.ridge import ridge_loss
+from almostexact.options import Options
+from almostexact.runtime.arrays import Bools
+
+# Levels of the test for any signal. The first is lenient on purpose: equal weights would let a
+# weak confounder go, while a ranking of mere noise does no harm.
+_NO_SIGNAL = 0.8
+_FAINT_SIGNAL = 0.05
+FAINT = (
+    "The covariates predict nothing, or too little to be sure of, about the outcome in the holdout, "
+    "so their ranking may be chance."
+)
+
+
+@dataclass(frozen=True)
+class Importance:
+    loss: MonotoneLoss
+    source: str  # "weights", "ridge", or "equal" if the covariates predict nothing
+    screened: Bools  # covariates set aside as noise
+    notices: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+    def max_loss(self, options: Options) -> float:
+        """The tighter of `max_loss` and the paper's rule, PE(S) <= (1 + increase) PE(none)."""
+        if options.max_pe_increase is None or self.loss.errors is None:
+            return options.max_loss
+        best, worst = self.loss.errors
+        return min(options.max_loss, options.max_pe_increase * best / (worst - best))
+
+
+def given_weights(names: tuple[str, ...], weights: dict[str, float]) -> Importance:
+    loss = fixed_loss(names, [weights.get(name, 0.0) for name in names])
+    return Importance(loss, "weights", np.zeros(len(names), bool))
+
+
+def equal_weights(names: tuple[str, ...]) -> Importance:
+    warning = (
+        "The covariates predict nothing detectable about the outcome in the holdout, so they were "
+        "given equal weights."
+    )
+    loss = fixed_loss(names, [1.0] * len(names))
+    return Importance(loss, "equal", np.zeros(len(names), bool), warnings=(warning,))
+
+
+def learn(holdout: Sample, options: Options) -> Importance:
+    return from_moments(holdout_moments(holdout), options)
+
+
+def from_moments(moments: Moments, options: Options) -> Importance:
+    names = moments.names
+    screened, notices = np.zeros(len(names), bool), []
+    fit = penalties.light_fit(moments)
+    chance = evidence.chance_of_noise(moments, fit)
+    if chance >= _NO_SIGNAL:
+        return equal_weights(names)
+    if options.screen:
+        noise = evidence.noise_covariates(moments, np.isin(names, options.exact))
+        if moments.without(noise).cross.any():
+            screened, moments = noise, moments.without(noise)
+            fit = penalties.light_fit(moments)
+        else:
+            notices.append("No covariate passed the screen, so none was set aside.")
+    if moments.pooled:
+        notices.append(
+            f"To learn importance, the rarest levels of {listing(moments.pooled)} were pooled. "
+            "Matches still tell all levels apart."
+        )
+    loss = ridge_loss(moments, penalties.tuned_fit(moments, fit))
+    return Importance(loss, "ridge", screened, tuple(notices), (FAINT,) * (chance >= _FAINT_SIGNAL))

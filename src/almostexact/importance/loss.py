@@ -1,0 +1,59 @@
+"""The loss of dropping a set of covariates, and the order of sets that follows from it.
+
+Sets are compared by an integer score, so that rounding cannot upset their order: the loss times
+`scale`, plus a surcharge for each covariate. Equal scores go by name: of the covariates on which
+two sets differ, the set that drops the last in code-point order comes first.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from almostexact.importance import ridge_kernel
+from almostexact.importance.ridge_kernel import SURCHARGE, RidgeModel
+from almostexact.runtime.arrays import Bools, Floats, Ints
+
+TOLERANCE = 1e-12  # lets a loss of 1/3 pass a limit of 1/3
+
+
+@dataclass(frozen=True)
+class Loss(ABC):
+    names: tuple[str, ...]
+    scale: int
+    errors: tuple[float, float] | None  # PE with no covariate dropped and with all, if learned
+
+    @abstractmethod
+    def scores(self, dropped: Bools) -> Ints:
+        """The score of each row of `dropped`, a table of sets by covariates."""
+
+    def share(self, scores: Ints, sizes: Ints | int) -> Floats:
+        """The loss of sets that have these scores and sizes."""
+        return np.asarray((scores - SURCHARGE * np.asarray(sizes, np.int64)) / self.scale)
+
+    def of(self, dropped: Bools) -> Floats:
+        return self.share(self.scores(dropped), dropped.sum(axis=1))
+
+    def alone(self) -> Floats:
+        """The loss of dropping each covariate by itself."""
+        return self.of(np.eye(len(self.names), dtype=bool))
+
+    def name_ranks(self) -> Ints:
+        return np.argsort(sorted(range(len(self.names)), key=self.names.__getitem__))
+
+
+@dataclass(frozen=True)
+class MonotoneLoss(Loss):
+    """A loss that never falls when more is dropped, which is what the search needs."""
+
+    floors: Ints  # a set scores at least the sum of its floors; exactly that without a model
+    priority: Floats  # how early each covariate should come in the trie; affects speed alone
+    model: RidgeModel | None
+
+    def scores(self, dropped: Bools) -> Ints:
+        if self.model is None:
+            return np.asarray(dropped @ self.floors)
+        scores = np.empty(len(dropped), np.int64)
+        space = ridge_kernel.workspace(self.model)
+        ridge_kernel.score_all(self.model, space, np.ascontiguousarray(dropped), scores)
+        return scores

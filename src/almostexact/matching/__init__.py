@@ -1,0 +1,1 @@
+"""From codes and a loss to main groups."""

@@ -1,0 +1,66 @@
+"""Collapse each arm's units to distinct profiles, sorted into a trie."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from almostexact.encoding.sample import Sample
+from almostexact.matching import trie_kernel
+from almostexact.matching.packing import Layout, sort_order
+from almostexact.matching.trie_kernel import Trie
+from almostexact.runtime import parallel
+from almostexact.runtime.arrays import Bools, Ints, Words
+
+
+@dataclass(frozen=True)
+class Profiles:
+    """Profiles are numbered in key order, controls first."""
+
+    layout: Layout
+    tries: tuple[Trie, Trie]
+    of_row: Ints  # rows outside the pool point one past the last profile
+
+    @property
+    def controls(self) -> int:
+        return int(self.tries[0].keys.shape[1])
+
+    @property
+    def size(self) -> int:
+        return self.controls + int(self.tries[1].keys.shape[1])
+
+    def keys(self) -> Words:
+        return np.concatenate([trie.keys for trie in self.tries], axis=1)
+
+
+def collapse(sample: Sample, pool: Bools, layout: Layout) -> Profiles:
+    """The profiles of the rows in `pool`."""
+    keys = layout.pack(sample.codes)
+
+    def one_arm(arm: int) -> tuple[Trie, Ints, Ints]:
+        rows = np.flatnonzero(pool & (sample.treated == bool(arm)))
+        own = keys.take(rows, axis=1)
+        order = sort_order(own)
+        own = own.take(order, axis=1)
+        new = np.ones(len(rows), bool)
+        new[1:] = (own[:, 1:] != own[:, :-1]).any(axis=0)
+        return build_trie(own.compress(new, axis=1)), rows[order], new.cumsum(dtype=np.int32) - 1
+
+    control, treated = parallel.each(one_arm, (0, 1), rows=len(pool))
+    controls = control[0].keys.shape[1]
+    of_row = np.full(len(pool), controls + treated[0].keys.shape[1], np.int32)
+    of_row[control[1]] = control[2]
+    of_row[treated[1]] = treated[2] + controls
+    return Profiles(layout, (control[0], treated[0]), of_row)
+
+
+def build_trie(keys: Words) -> Trie:
+    """The trie of sorted, distinct keys."""
+    keys = np.ascontiguousarray(keys)
+    nodes = np.empty((2 * keys.shape[1] + 1, 4), np.int32)
+    used = trie_kernel.build(keys, nodes, new_stack(len(keys)))
+    return Trie(keys, nodes[:used].copy())
+
+
+def new_stack(words: int) -> Ints:
+    """Room for a depth-first walk: at most one waiting node for each bit of a key."""
+    return np.empty(64 * words + 2, np.int64)

@@ -1,0 +1,279 @@
+"""Branch and bound for each profile's first set in the order.
+
+A profile's set is the best of its disagreement sets with the other arm. All keys under a node
+share a prefix, so the disagreements on that prefix are in the set of every one of them. Since the
+loss is monotone, a node is pruned when those alone score worse than the best set so far. Equal
+scores are never pruned, as names decide between them.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from almostexact.importance import ridge_kernel
+from almostexact.importance.ridge_kernel import RidgeModel, Workspace
+from almostexact.matching.bits_kernel import (
+    HIGHEST,
+    ONE,
+    ZERO,
+    Word,
+    leading_zeros,
+    mix,
+    nonzero_fields,
+    popcount,
+    prefix,
+)
+from almostexact.matching.trie_kernel import CHILD, DEPTH, START, STOP, Trie, bit_at
+from almostexact.runtime.arrays import Bools, Ints, Words
+from almostexact.runtime.compiler import inlined, kernel, subroutine
+
+BARRIER = 2**58  # the floor of a covariate that may not be dropped; above every score
+BLOCK = 32  # keys scanned at a time
+TOPS, LOWS, MISSING_CODES, CAN_MISS = 0, 1, 2, 3  # rows of Guide.masks
+ABSENT, TRIAL, BEST = 0, 1, 2  # rows of Scratch.sets
+_PROBES = 4
+_BYTE = np.uint64(255)
+
+
+class Guide(NamedTuple):
+    """The loss, arranged by the bits of a key."""
+
+    masks: Words
+    floors: Ints  # [word, byte, value]: the sum of the floors of that byte's covariates
+    alone: Ints  # by bit: the score of dropping its covariate alone
+    covariates: Ints  # by top bit: its covariate
+    name_ranks: Ints  # by top bit
+    cheapest: Ints  # [k]: no set of k covariates scores less
+    learned: bool  # if not, the floors are the exact score
+
+
+class Scratch(NamedTuple):
+    """One thread's working memory."""
+
+    stack: Ints
+    sets: Words
+    bounds: Ints
+    members: Ints
+    dropped: Bools  # between uses, true only for covariates that are given up
+    cache: Words  # rows of a set's words and then 2 * (value + 1) + is_exact; 0 if empty
+
+
+@inlined
+def word_floor(floors: Ints, w: int, word: Word) -> int:
+    total = 0
+    for byte in range(4):
+        total += floors[w, byte, (word >> np.uint64(56 - 8 * byte)) & _BYTE]
+    if word << np.uint64(32):
+        for byte in range(4, 8):
+            total += floors[w, byte, (word >> np.uint64(56 - 8 * byte)) & _BYTE]
+    return total
+
+
+@inlined
+def _cache_slot(cache: Words, sets: Words) -> tuple[int, Word]:
+    """The trial set's slot and entry, or else a slot to overwrite and 0."""
+    words, state = sets.shape[1], ZERO
+    for w in range(words):
+        state = mix(state, sets[TRIAL, w])
+    home = np.int64(state >> np.uint64(40))
+    spare = home & (cache.shape[0] - 1)
+    for probe in range(_PROBES):
+        slot = (home + probe) & (cache.shape[0] - 1)
+        entry, difference = cache[slot, words], ZERO
+        for w in range(words):
+            difference |= cache[slot, w] ^ sets[TRIAL, w]
+        if difference == ZERO or entry == ZERO:
+            return slot, entry
+        if not entry & ONE:
+            spare = slot
+    return spare, ZERO
+
+
+@subroutine
+def _learn(
+    guide: Guide, model: RidgeModel, space: Workspace, scratch: Scratch, slot: int, best: int
+) -> int:
+    """Score the trial set, or only bound it if that shows it worse than `best`, and cache it."""
+    words, size = scratch.sets.shape[1], 0
+    for w in range(words):
+        word = scratch.cache[slot, w] = scratch.sets[TRIAL, w]
+        while word:
+            bit = leading_zeros(word)
+            word ^= HIGHEST >> np.uint64(bit)
+            scratch.members[size] = guide.covariates[64 * w + bit]
+            size += 1
+    value, exact = ridge_kernel.lower_bound(model, scratch.members, size), 0
+    if value <= best:
+        for k in range(size):
+            scratch.dropped[scratch.members[k]] = True
+        value, exact = ridge_kernel.score(model, space, scratch.dropped), 1
+        for k in range(size):
+            scratch.dropped[scratch.members[k]] = False
+    scratch.cache[slot, words] = 2 * (value + 1) + exact
+    return value
+
+
+@inlined
+def trial_score(
+    guide: Guide, model: RidgeModel, space: Workspace, scratch: Scratch, floor: int, best: int
+) -> int:
+    """The trial set's score if that is at most `best`; otherwise some number above `best`."""
+    if floor > best or not guide.learned:
+        return floor
+    slot, entry = _cache_slot(scratch.cache, scratch.sets)
+    value = np.int64(entry >> ONE) - 1
+    if entry & ONE or value > best:
+        return value
+    return _learn(guide, model, space, scratch, slot, best)
+
+
+@inlined
+def _fill_trial(
+    guide: Guide,
+    sets: Words,
+    queries: Words,
+    query: int,
+    keys: Words,
+    key: int,
+    depth: int,
+    best: int,
+) -> int:
+    """Make the trial set the disagreements on `depth` bits. Return its floor, or past `best`."""
+    floor = 0
+    for w in range(keys.shape[0]):
+        differing = (queries[w, query] ^ keys[w, key]) & prefix(max(depth - 64 * w, 0))
+        word = nonzero_fields(differing, guide.masks[TOPS, w], guide.masks[LOWS, w])
+        sets[TRIAL, w] = word = word | sets[ABSENT, w]
+        floor += word_floor(guide.floors, w, word)
+        if floor > best:
+            break
+    return floor
+
+
+@inlined
+def keep_if_better(guide: Guide, sets: Words, score: int, best: int) -> bool:
+    """Make the trial set the best if it precedes it and leaves something to match on."""
+    kept, last_name, wins = ZERO, -1, score < best
+    for w in range(sets.shape[1]):
+        kept |= sets[TRIAL, w] ^ guide.masks[TOPS, w]
+        differing = sets[TRIAL, w] ^ sets[BEST, w] if score == best else ZERO
+        while differing:
+            position = leading_zeros(differing)
+            bit = HIGHEST >> np.uint64(position)
+            differing ^= bit
+            if guide.name_ranks[64 * w + position] > last_name:
+                last_name = guide.name_ranks[64 * w + position]
+                wins = (sets[TRIAL, w] & bit) != ZERO
+    if not (wins and kept):
+        return False
+    for w in range(sets.shape[1]):
+        sets[BEST, w] = sets[TRIAL, w]
+    return True
+
+
+@inlined
+def start_query(guide: Guide, sets: Words, queries: Words, query: int) -> None:
+    """A missing value agrees with nothing, so its covariate is in every set of its profile."""
+    masks = guide.masks
+    for w in range(sets.shape[1]):
+        marked = queries[w, query] ^ masks[MISSING_CODES, w]
+        present = nonzero_fields(marked, masks[TOPS, w], masks[LOWS, w])
+        sets[ABSENT, w], sets[BEST, w] = masks[CAN_MISS, w] & ~present, ZERO
+
+
+@inlined
+def _fewest_disagreements(block: Words, word: Word, absent: Word, tops: Word, lows: Word) -> int:
+    fewest = 64
+    for i in range(BLOCK):
+        fewest = min(fewest, popcount(nonzero_fields(block[i] ^ word, tops, lows) | absent))
+    return fewest
+
+
+@kernel
+def search(
+    queries: Words,
+    trie: Trie,
+    guide: Guide,
+    model: RidgeModel,
+    space: Workspace,
+    scratch: Scratch,
+    limit: int,
+    scan: int,
+    start: int,
+    stop: int,
+    halt: Bools,
+    best_sets: Words,
+    best_scores: Ints,
+) -> None:
+    """Write each query's best set and score, or a score of -1 if none is within `limit`.
+
+    Nodes of at most `scan` keys are scanned instead of branched on.
+    """
+    keys, nodes = trie
+    stack, sets, bounds = scratch.stack, scratch.sets, scratch.bounds
+    tops, lows, all_bits = guide.masks[TOPS, 0], guide.masks[LOWS, 0], 64 * keys.shape[0]
+    for query in range(start, stop):
+        if halt[0]:
+            return
+        start_query(guide, sets, queries, query)
+        word, absent = queries[0, query], sets[ABSENT, 0]
+        best, found = limit, False
+        stack[0], top = 0, 1 if keys.shape[1] else 0
+        while top:
+            top -= 1
+            # An entry holds a node and, below it, one past the bit on which it leaves the query.
+            node, left_at = stack[top] >> 24, stack[top] & 0xFFFFFF
+            if left_at and guide.alone[left_at - 1] > best:
+                continue
+            first, depth = nodes[node, START], nodes[node, DEPTH]
+            floor = _fill_trial(guide, sets, queries, query, keys, first, depth, best)
+            if floor > best:
+                continue
+            if nodes[node, CHILD] and trial_score(guide, model, space, scratch, floor, best) > best:
+                continue
+            # Follow the query down, for as long as that adds no disagreement unseen.
+            while nodes[node, CHILD] and (
+                nodes[node, STOP] - nodes[node, START] > scan or not found
+            ):
+                side, child = bit_at(queries, query, depth), nodes[node, CHILD]
+                stack[top] = np.int64(child + 1 - side) << 24 | depth + 1
+                top += 1
+                node, depth = child + side, depth + 1
+                if nodes[node, DEPTH] > depth and nodes[node, CHILD]:
+                    stack[top], node = np.int64(node) << 24, -1
+                    top += 1
+                    break
+            if node < 0:
+                continue
+
+            last = nodes[node, STOP]
+            for first in range(nodes[node, START], last, BLOCK):
+                size = min(BLOCK, last - first)
+                block = keys[0, first : first + size]
+                fewest = (
+                    _fewest_disagreements(block, word, absent, tops, lows) if size == BLOCK else 0
+                )
+                if guide.cheapest[fewest] > best:
+                    continue
+                # Try the most promising key first: its score rules out most of the others.
+                lowest = 2**62
+                for i in range(size):
+                    differing = nonzero_fields(block[i] ^ word, tops, lows) | absent
+                    bounds[i] = floor = word_floor(guide.floors, 0, differing)
+                    lowest = min(lowest, (min(floor, BARRIER) >> 5) << 5 | i)
+                if lowest >> 5 > best >> 5:
+                    continue
+                pick = lowest & 31
+                for turn in range(size):
+                    i = pick if turn == 0 else turn - (turn <= pick)
+                    if bounds[i] > best:
+                        continue
+                    floor = _fill_trial(
+                        guide, sets, queries, query, keys, first + i, all_bits, best
+                    )
+                    score = trial_score(guide, model, space, scratch, floor, best)
+                    if score <= best and keep_if_better(guide, sets, score, best + (not found)):
+                        best, found = score, True
+        best_scores[query] = best if found else -1
+        for w in range(keys.shape[0]):
+            best_sets[w, query] = sets[BEST, w]

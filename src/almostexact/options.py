@@ -1,0 +1,213 @@
+"""The options of `match`, checked once."""
+
+import math
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, fields
+from itertools import pairwise
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from almostexact.errors import InputError, listing, option, shorten, suggestion
+
+Binning = int | tuple[float, ...] | None  # a count, cut points, or no bins
+DEFAULT_BINS = 5
+MOST_BINS = 1_000
+
+
+@dataclass(frozen=True)
+class Options:
+    treatment: str
+    outcome: str | None
+    covariates: tuple[str, ...] | None
+    id: str | None
+    treated: object
+    cluster: str | None
+    weights: dict[str, float] | None
+    holdout: float | str  # a share, "crossfit", "table" or "none"
+    max_loss: float
+    max_pe_increase: float | None
+    exact: tuple[str, ...]
+    bins: int | dict[str, Binning] | None
+    missing: str
+    screen: bool
+    seed: int
+    threads: int | None
+
+    def as_dict(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+
+def parse_options(given: Mapping[str, Any]) -> Options:
+    """Check each option, then their combinations."""
+    options = Options(
+        treatment=column_name("treatment", given["treatment"]),
+        outcome=_optional_name("outcome", given["outcome"]),
+        covariates=None
+        if given["covariates"] is None
+        else _names("covariates", given["covariates"]),
+        id=_optional_name("id", given["id"]),
+        treated=_label(given["treated"]),
+        cluster=_optional_name("cluster", given["cluster"]),
+        weights=_weights(given["weights"]),
+        holdout=_holdout(given["holdout"]),
+        max_loss=number("max_loss", given["max_loss"], 0, 1),
+        max_pe_increase=_optional_number("max_pe_increase", given["max_pe_increase"], 0),
+        exact=_names("exact", () if given["exact"] is None else given["exact"]),
+        bins=_bins(given["bins"]),
+        missing=choice("missing", given["missing"], ("skip", "drop")),
+        screen=flag("screen", given["screen"]),
+        seed=_whole("seed", given["seed"], 0),
+        threads=_optional_whole("threads", given["threads"], 1),
+    )
+    _check_combinations(options)
+    return options
+
+
+def _check_combinations(options: Options) -> None:
+    fixed = options.weights is not None
+    if options.outcome is None and not fixed:
+        raise InputError(
+            f"No outcome was named. Name its column with {option('outcome')}, or give "
+            f"{option('weights')} to match without one."
+        )
+    if options.covariates == ():
+        raise InputError(f"{option('covariates')} is empty. Name at least one column.")
+    for name in ("max_pe_increase", "screen"):
+        if fixed and getattr(options, name) is not None and getattr(options, name) is not False:
+            raise InputError(
+                f"{option(name)} needs a model of the outcome, and with fixed {option('weights')} "
+                "none is fitted. Leave out one of the two."
+            )
+
+
+def _refuse(name: str, value: object, wanted: str) -> InputError:
+    return InputError(f"{option(name)} must be {wanted}, not {shorten(repr(value))}.")
+
+
+def choice(name: str, value: object, allowed: Sequence[str]) -> str:
+    if isinstance(value, str) and value.lower() in allowed:
+        return value.lower()
+    error = _refuse(name, value, f"one of {listing(allowed)}")
+    hint = suggestion(value, allowed) if isinstance(value, str) else ""
+    raise InputError(f"{error} {hint}") if hint.endswith("?") else error
+
+
+def flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise _refuse(name, value, "True or False")
+    return bool(value)
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def number(name: str, value: Any, least: float, most: float = math.inf) -> float:
+    if not _is_number(value) or not least <= value <= most or math.isinf(value):
+        span = f"of at least {least:g}" if math.isinf(most) else f"from {least:g} to {most:g}"
+        raise _refuse(name, value, f"a number {span}")
+    return float(value)
+
+
+def _optional_number(name: str, value: Any, least: float, most: float = math.inf) -> float | None:
+    return None if value is None else number(name, value, least, most)
+
+
+def _whole(name: str, value: Any, least: int, most: float = math.inf) -> int:
+    if not _is_number(value) or not isinstance(value, Integral) or not least <= int(value) <= most:
+        span = f"of at least {least}" if math.isinf(most) else f"from {least} to {most:,}"
+        raise _refuse(name, value, f"a whole number {span}")
+    return int(value)
+
+
+def _optional_whole(name: str, value: Any, least: int) -> int | None:
+    return None if value is None else _whole(name, value, least)
+
+
+def column_name(name: str, value: object) -> str:
+    """Columns go by their names as text, so pandas' column 0 is `0` or `"0"`."""
+    if not isinstance(value, str | Integral) or isinstance(value, bool):
+        raise _refuse(name, value, "the name of a column")
+    return str(value)
+
+
+def _optional_name(name: str, value: object) -> str | None:
+    return None if value is None else column_name(name, value)
+
+
+def _names(name: str, value: object) -> tuple[str, ...]:
+    if isinstance(value, str):
+        return (value,)
+    if not isinstance(value, Iterable):
+        raise _refuse(name, value, "a list of column names")
+    names = [column_name(name, item) for item in value]
+    if isinstance(value, set | frozenset):
+        names.sort()
+    if len(set(names)) < len(names):
+        twice = next(item for item in names if names.count(item) > 1)
+        raise InputError(f"{option(name)} names {twice!r} twice. Name each column once.")
+    return tuple(names)
+
+
+def _label(value: object) -> object:
+    value = value.item() if isinstance(value, np.generic) else value
+    if value is not None and not isinstance(value, str | int | float):
+        raise _refuse("treated", value, "one value of the treatment column")
+    return value
+
+
+def _weights(value: Any) -> dict[str, float] | None:
+    if value is None:
+        return None
+    if not hasattr(value, "items"):
+        raise _refuse("weights", value, "a mapping from each covariate to its weight")
+    weights = {}
+    for name, weight in value.items():
+        if not _is_number(weight) or not 0 <= weight < math.inf:
+            kind = "negative" if _is_number(weight) and weight < 0 else "not a finite number"
+            raise InputError(
+                f"The weight of {str(name)!r} in {option('weights')} is {kind} ({weight!r}). "
+                "Weights must be zero or more."
+            )
+        weights[column_name("weights", name)] = float(weight)
+    if not any(weights.values()):
+        raise InputError(f"{option('weights')} has no weight above zero. Give at least one.")
+    return weights
+
+
+def _holdout(value: Any) -> float | str:
+    if value is False or value is np.False_:
+        return "none"
+    if isinstance(value, str) and value == "crossfit":
+        return value
+    if _is_number(value) and 0 < value < 1:
+        return float(value)
+    if isinstance(value, str | os.PathLike) or hasattr(value, "columns"):
+        return "table"
+    raise _refuse("holdout", value, 'a share between 0 and 1, a table, a path, "crossfit" or False')
+
+
+def _bins(value: Any) -> int | dict[str, Binning] | None:
+    if not isinstance(value, Mapping):
+        return None if value is None else _whole("bins", value, 2, MOST_BINS)
+    return {column_name("bins", name): _binning(str(name), rule) for name, rule in value.items()}
+
+
+def _binning(column: str, rule: Any) -> Binning:
+    if rule is None:
+        return None
+    if isinstance(rule, Integral) and 2 <= int(rule) <= MOST_BINS:
+        return int(rule)
+    edges = list(rule) if isinstance(rule, Iterable) else []
+    numeric = 0 < len(edges) <= MOST_BINS and all(
+        _is_number(edge) and edge == edge for edge in edges
+    )
+    if not numeric or any(a >= b for a, b in pairwise(edges)):
+        raise InputError(
+            f"{option('bins')} for {column!r} must be a count from 2 to {MOST_BINS:,}, increasing "
+            f"edges, or None; not {shorten(repr(rule))}."
+        )
+    return tuple(float(edge) for edge in edges if math.isfinite(edge))

@@ -1,0 +1,90 @@
+"""A typed table, and the way back to the caller's kind of table."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import polars as pl
+
+from almostexact.errors import InputError, listing, suggestion
+from almostexact.runtime.arrays import Ints
+
+Kind = Literal["polars", "pandas", "arrow"]
+
+
+@dataclass(frozen=True)
+class Table:
+    frame: pl.DataFrame
+    kind: Kind = "polars"
+    name: str = "the data"  # what messages call it
+    original: Any = None  # a pandas frame, whose index and types are handed back
+    categorical: frozenset[str] = frozenset()  # numeric columns that are declared to be labels
+    notices: tuple[str, ...] = field(default=())
+
+    def column(self, name: str, role: str) -> pl.Series:
+        if name not in self.frame.columns:
+            hint = suggestion(name, self.frame.columns)
+            raise InputError(f"{role} {name!r} is not in {self.name}. {hint}")
+        return self.frame.get_column(name)
+
+    def place(self, row: int) -> str:
+        """Where a row is, in words for a message."""
+        return f"row {row}"
+
+    def give(self, frame: pl.DataFrame, *, by_row: bool = False) -> Any:
+        """`frame` in the caller's kind. With `by_row` it has a row for each input row."""
+        if self.kind == "arrow":
+            return frame.to_arrow(compat_level=pl.CompatLevel.oldest())
+        if self.kind == "polars":
+            return frame
+        converted = _to_pandas(frame)
+        if by_row and self.original is not None:
+            converted.index = self.original.index
+        return converted
+
+    def give_rows(self, rows: Ints, before: pl.DataFrame, after: pl.DataFrame) -> Any:
+        """Input rows, with our columns on either side."""
+        renamed = make_room(self.frame.columns, [*before.columns, *after.columns])
+        if self.original is None:
+            inputs = self.frame[rows].rename(renamed)
+            return self.give(pl.DataFrame([*before, *inputs, *after]))
+        chosen = self.original.iloc[rows].rename(columns=renamed)
+        ours = _to_pandas(pl.DataFrame([*before, *after]))
+        for place, name in enumerate(ours.columns):
+            chosen.insert(
+                place if name in before.columns else chosen.shape[1], name, ours[name].array
+            )
+        return chosen
+
+
+def make_room(theirs: Sequence[str], ours: Sequence[str]) -> dict[str, str]:
+    """New names for the user's columns that have one of our names: `group` is `group_input`."""
+    taken, renamed = {*theirs, *ours}, {}
+    for name in theirs:
+        if name in ours:
+            other = name
+            while other in taken:
+                other += "_input"
+            renamed[name] = other
+            taken.add(other)
+    return renamed
+
+
+def check_names(names: Sequence[str], where: str) -> None:
+    if twice := [repr(name) for name, times in Counter(names).items() if times > 1]:
+        raise InputError(
+            f"There are duplicate column names in {where}: {listing(twice)}. Rename or remove "
+            "the copies."
+        )
+
+
+def _to_pandas(frame: pl.DataFrame) -> Any:
+    """Integers and booleans with gaps keep their type, instead of turning into floats."""
+    converted = frame.to_pandas()
+    for column in frame:
+        if column.null_count() and (column.dtype.is_integer() or column.dtype == pl.Boolean):
+            nullable = "boolean" if column.dtype == pl.Boolean else str(column.dtype)
+            exact = column.to_pandas(use_pyarrow_extension_array=True)
+            converted[column.name] = exact.astype(nullable)
+    return converted

@@ -1,0 +1,137 @@
+"""The tables of a result, as polars frames."""
+
+import numpy as np
+import polars as pl
+
+from almostexact.errors import InputError
+from almostexact.estimation.study import Study
+from almostexact.reading.table import make_room
+from almostexact.runtime.arrays import Bools, Floats, Ints
+
+STATUSES = ("matched", "unmatched", "holdout", "excluded")
+GROUP_COLUMNS = ("group", "n_treated", "n_control", "n_main", "loss", "cate", "se")
+
+
+def _floats(name: str, values: Floats) -> pl.Series:
+    return pl.Series(name, values, nan_to_null=True)
+
+
+def statuses(study: Study) -> Ints:
+    """For each input row, its place in STATUSES."""
+    shown = study.shown
+    return study.encoded.spread(np.where(shown.matched, 0, 1 + shown.held).astype(np.uint8), 3)
+
+
+def group_numbers(study: Study) -> pl.Series:
+    """Each input row's main group."""
+    numbers = study.encoded.spread(study.shown.of_row, -1)
+    return pl.Series("group", numbers, pl.Int64).replace(-1, None)
+
+
+def _group_figures(study: Study) -> pl.DataFrame:
+    shown = study.shown
+    counts = shown.by_group(lambda run: run.groups.counts).astype(np.int64)
+    return pl.DataFrame(
+        [
+            _floats("loss", shown.by_group(lambda run: run.losses)),
+            _floats("cate", shown.by_group(lambda run: run.cates)),
+            pl.Series("n_treated", counts[:, 1]),
+            pl.Series("n_control", counts[:, 0]),
+        ]
+    )
+
+
+def units(study: Study) -> pl.DataFrame:
+    arms, groups = study.encoded.arms, group_numbers(study)
+    treated = pl.Series("treated", arms.treated).scatter(np.flatnonzero(~arms.known), None)
+    ours = [
+        pl.Series("row", np.arange(len(groups))),
+        treated,
+        pl.Series("status", STATUSES).gather(statuses(study)),
+        groups,
+        *(column.gather(groups) for column in _group_figures(study)),
+    ]
+    if (name := study.options.id) is not None:
+        renamed = make_room([name], [column.name for column in ours])
+        ours.insert(1, study.table.frame[name].alias(renamed.get(name, name)))
+    return pl.DataFrame(ours)
+
+
+def group_codes(study: Study) -> Ints:
+    """Covariates by groups: the code matched on, or the missing code where it was dropped."""
+    sample, shown = study.analyses[0].sample, study.shown
+    codes = sample.codes.take(shown.examples(), axis=1)
+    missing = np.array([[covariate.size] for covariate in sample.covariates], codes.dtype)
+    return np.where(shown.dropped().T, missing, codes)
+
+
+def groups(study: Study) -> pl.DataFrame:
+    sample, shown, figures = study.sample, study.shown, _group_figures(study)
+    renamed = make_room(sample.names, GROUP_COLUMNS)
+    values = [
+        covariate.decode(codes).alias(renamed.get(covariate.name, covariate.name))
+        for covariate, codes in zip(sample.covariates, group_codes(study), strict=True)
+    ]
+    return pl.DataFrame(
+        [
+            pl.Series("group", np.arange(shown.size)),
+            *values,
+            *figures.select("n_treated", "n_control"),
+            pl.Series("n_main", shown.owners()),
+            *figures.select("loss", "cate"),
+            _floats("se", shown.by_group(lambda run: run.cate_errors())),
+        ]
+    )
+
+
+def matched_on(study: Study) -> pl.DataFrame:
+    kept: Bools = study.encoded.spread(study.shown.by_row(~study.shown.dropped(), False), False)
+    return pl.DataFrame([pl.Series(name, kept[:, j]) for j, name in enumerate(study.sample.names)])
+
+
+def covariates(study: Study) -> pl.DataFrame:
+    """The loss is a mean over runs, where there are several."""
+    sample, owners = study.sample, study.shown.owners()
+    kept = np.einsum("g,gj->j", owners, ~study.shown.dropped())
+    share = kept / owners.sum() if owners.sum() else np.full(len(kept), np.nan)
+    return pl.DataFrame(
+        [
+            pl.Series("covariate", sample.names, pl.String),
+            _floats("loss", np.mean([run.importance.loss.alone() for run in study.runs], axis=0)),
+            pl.Series("levels", [covariate.size for covariate in sample.covariates]),
+            _floats("share_matched_on", share),
+            pl.Series("binned", [covariate.cuts is not None for covariate in sample.covariates]),
+            pl.Series("screened", study.analyses[0].screened),
+        ]
+    )
+
+
+def input_row(study: Study, unit: object) -> int:
+    """The position of a unit that is given by position, or else by id."""
+    rows, name = study.table.frame.height, study.options.id
+    if isinstance(unit, int | np.integer) and not isinstance(unit, bool):
+        if 0 <= unit < rows:
+            return int(unit)
+        by_id = f" To name a unit by its {name}, pass that as text: {str(unit)!r}." if name else ""
+        raise InputError(f"There is no row {unit}: rows are numbered from 0 to {rows - 1}.{by_id}")
+    if name is None:
+        raise InputError(f"A unit is named by its row's position, such as 0, not by {unit!r}.")
+    ids = study.table.frame[name].cast(pl.String)
+    found = ((ids == str(unit)) | (ids == f"{unit}.0")).arg_true()
+    if found.is_empty():
+        raise InputError(f"No unit has the {name} {unit!r}. Check it against the {name} column.")
+    return int(found[0])
+
+
+def sample_row(study: Study, row: int) -> int | None:
+    included = study.encoded.included
+    return int(np.count_nonzero(included[:row])) if included[row] else None
+
+
+def member_rows(study: Study, row: int) -> Ints:
+    """The input rows of a unit's main group; none if it has no group."""
+    own = sample_row(study, row)
+    if own is None or study.shown.of_row[own] < 0:
+        return np.zeros(0, np.int64)
+    run, group = study.shown.locate(study.shown.of_row[own])
+    return np.flatnonzero(study.encoded.included)[run.groups.membership.rows_of(group)]

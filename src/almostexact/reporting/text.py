@@ -1,0 +1,177 @@
+"""Put the summary into words."""
+
+import math
+from dataclasses import fields
+from typing import Any
+
+from almostexact.errors import count, listing, shorten
+from almostexact.estimation.effects import Effect, figure, p_text
+from almostexact.reporting.document import Grid, Points, Section
+from almostexact.reporting.summary import Summary
+
+_MOST_COVARIATES = 20
+POPULATIONS = {"att": "the treated", "atc": "the controls", "ate": "all units"}
+
+
+def sections(summary: Summary) -> list[Section]:
+    found = [opening(summary)]
+    if summary["warnings"]:
+        found.append(Section("Warnings", [Points(summary["warnings"])]))
+    if summary["effects"] and summary["groups"]:
+        found.append(effects(summary))
+    found += [who(summary), matched_on(summary)]
+    if summary["notices"]:
+        found.append(Section("Notes", [Points(summary["notices"])]))
+    return found
+
+
+def as_effect(entry: dict[str, Any]) -> Effect:
+    return Effect(**{field.name: entry[field.name] for field in fields(Effect)})
+
+
+def percent(share: float | None) -> str:
+    """Never rounded to all or none."""
+    if share is None:
+        return "-"
+    return (
+        f"{share:.0%}"
+        if share in (0, 1) or 0.005 < share < 0.995
+        else ">99%"
+        if share > 0.5
+        else "<1%"
+    )
+
+
+def finding(summary: Summary) -> str:
+    """The ATT in a sentence."""
+    if not summary["effects"]:
+        return "No outcome was given, so there are matched groups but no effect."
+    effect = as_effect(summary["effects"]["att"])
+    if effect.estimate is None or (effect.se is None and effect.estimate == 0):
+        return str(effect.note)
+    cause = f"{summary['treatment']} = {summary['treated_label']}"
+    what = f"the risk of {summary['outcome']}" if summary["binary_outcome"] else summary["outcome"]
+    text = (
+        f"Among {count(effect.n, 'matched treated unit')}, the estimated effect of {cause} on {what} "
+        f"is {figure(effect.estimate, effect.se)}"
+    )
+    if effect.se is None:
+        return f"{text}. {effect.note}"
+    return f"{text} ({effect.level:.0%} interval {effect.interval()})."
+
+
+def opening(summary: Summary) -> Section:
+    return Section(f"Almost-exact matching of {count(summary['rows'], 'row')}", [finding(summary)])
+
+
+def effects(summary: Summary) -> Section:
+    rows, notes, binary = [], [], summary["binary_outcome"]
+    for estimand, entry in summary["effects"].items():
+        effect, label = as_effect(entry), f"{estimand.upper()} ({POPULATIONS[estimand]})"
+        known = effect.estimate is not None and (effect.se is not None or effect.estimate != 0)
+        figures = [
+            figure(entry[key], effect.se) if known else "-" for key in ("unadjusted", "estimate")
+        ]
+        p_value = "-" if effect.se is None else p_text(effect.p_value).removeprefix("= ")
+        ratio = [effect.ratio_text()] * binary
+        rows.append([label, f"{effect.n:,}", *figures, effect.interval(), p_value, *ratio])
+        notes += [effect.note] if effect.note else []
+    header = [
+        "effect on",
+        "units",
+        "matched",
+        "adjusted",
+        "95% interval",
+        "p",
+        *["risk ratio"] * binary,
+    ]
+    raw = figure(summary["raw_difference"], summary["effects"]["att"]["se"])
+    cluster = summary["settings"]["cluster"]
+    reading = (
+        f"The raw difference in means, with no matching, is {raw}. 'Adjusted' also corrects by "
+        "regression for dropped covariates and for differences within bins; the interval is for "
+        f"it{f', and allows for clustering by {cluster}' if cluster else ''}. All of these assume "
+        "that no confounder is missing from the covariates."
+    )
+    title = f"{'Risk difference' if binary else 'Effect'} on {summary['outcome']}"
+    return Section(
+        title.replace("difference on", "difference in"),
+        [Grid(header, rows), *dict.fromkeys(notes), reading],
+    )
+
+
+def who(summary: Summary) -> Section:
+    rows, statuses = [], ("matched", "unmatched", "holdout", "excluded")
+    for arm in ("treated", "control"):
+        counts = [summary[f"{status}_{arm}"] for status in statuses]
+        share = percent(counts[0] / (counts[0] + counts[1]))
+        label = shorten(f"{arm} ({summary['treatment']} = {summary[f'{arm}_label']})", 40)
+        rows.append([label, f"{counts[0]:,} ({share})", *(f"{n:,}" for n in counts[1:])])
+    lines = []
+    if summary["groups"]:
+        matched = summary["matched_treated"] + summary["matched_control"]
+        lines.append(
+            f"{count(matched, 'unit')} are in {count(summary['groups'], 'group')}; "
+            f"{percent(summary['matched_exactly'] / matched)} of them agree with their group on every "
+            "covariate in use. For the ATT, the weighted controls count as "
+            f"{summary['ess_control']:,.0f}."
+        )
+    if summary["unmatched_treated"] + summary["unmatched_control"]:
+        lines.append(f"Unmatched: {summary['unmatched_because']}.{_how_unmatched_differ(summary)}")
+    if summary["holdout_treated"]:
+        lines.append(
+            "Holdout: drawn at random to learn which covariates matter, and never matched."
+        )
+    if summary["excluded"]:
+        reasons = (f"{count(n, 'row')} with {why}" for why, n in summary["excluded_for"].items())
+        lines.append(f"Excluded: {listing(reasons)}.")
+    return Section("Who was matched", [Grid(["", *statuses], rows), *lines])
+
+
+def _how_unmatched_differ(summary: Summary) -> str:
+    gaps = [(abs(c["smd_unmatched"] or 0), c["covariate"]) for c in summary["covariates"]]
+    named = [
+        f"{name} ({gap:.1f} SD)" for gap, name in sorted(gaps, reverse=True)[:3] if gap >= 0.25
+    ]
+    if not named or summary["unmatched_treated"] < 5:
+        return ""
+    return f" The unmatched treated differ from the matched most in {listing(named)}."
+
+
+def _loss_text(loss: float) -> str:
+    return f"{loss:.3f}" if loss >= 0.0005 or loss == 0 else "<0.001"
+
+
+def matched_on(summary: Summary) -> Section:
+    ranked = sorted(
+        summary["covariates"], key=lambda c: (c["screened"], -c["loss"], c["covariate"])
+    )
+    rows = [
+        [
+            shorten(c["covariate"], 32),
+            f"{c['levels']:,}{' bins' * c['binned']}",
+            "set aside" if c["screened"] else _loss_text(c["loss"]),
+            percent(c["share_matched_on"]),
+            *(
+                "-" if c[key] is None else f"{math.fabs(c[key]):.2f}"
+                for key in ("smd_before", "smd_after")
+            ),
+        ]
+        for c in ranked[:_MOST_COVARIATES]
+    ]
+    header = ["covariate", "levels", "loss if dropped", "matched on", "gap before", "gap after"]
+    source = {
+        "weights": "share of the given weights",
+        "equal": "share of the covariates",
+    }.get(summary["importance"], "share of the covariates' power to predict the outcome")
+    lines = [
+        f"Loss is the {source} that a match gives up. 'Matched on' is the share of matched units "
+        "that kept the covariate. A gap is the difference between the arms in standard deviations, "
+        "for the ATT; under 0.1 is good."
+    ]
+    if summary["groups"]:
+        mean, largest = _loss_text(summary["mean_loss"]), _loss_text(summary["largest_loss"])
+        lines[0] += f" Matches have a mean loss of {mean}, and at most {largest}."
+    if len(ranked) > _MOST_COVARIATES:
+        lines.insert(0, f"... and {len(ranked) - _MOST_COVARIATES} more, of smaller loss.")
+    return Section("What they were matched on", [Grid(header, rows), *lines])

@@ -1,0 +1,277 @@
+"""The result of a match. It only delegates."""
+
+import copy
+import warnings
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any, overload
+
+import numpy as np
+import polars as pl
+
+from almostexact.errors import InputError, MatchWarning
+from almostexact.estimation.diagnostics import dangers, why_nothing_matched
+from almostexact.estimation.effects import Effect
+from almostexact.estimation.sensitivity import Sensitivity, sensitivity
+from almostexact.estimation.smoothing import smooth
+from almostexact.estimation.study import Study
+from almostexact.estimation.subgroups import subgroup_effects
+from almostexact.estimation.tradeoff import tradeoff
+from almostexact.estimation.weighting import ARMS
+from almostexact.options import choice, column_name, flag, number
+from almostexact.reporting import document, tables, text
+from almostexact.reporting.audit import Audit, audit
+from almostexact.reporting.explain import explain
+from almostexact.reporting.summary import summarise
+from almostexact.runtime.arrays import Floats
+
+
+def warn(messages: Iterable[str]) -> None:
+    """Warn in the name of the caller's caller, who is the user."""
+    for message in messages:
+        warnings.warn(document.printable(message), MatchWarning, stacklevel=3)
+
+
+def _estimand(value: object) -> str:
+    return choice("estimand", value, tuple(ARMS))
+
+
+class Result:
+    """Matched groups and the effects that follow from them. Print it for a summary.
+
+    Tables come back in the kind that was passed to `match`. An `estimand` is "att" (the effect on
+    the treated), "atc" (on the controls) or "ate" (on all units).
+
+    Examples
+    --------
+    >>> print(result)
+    Almost-exact matching of 1,566 rows
+    ...
+    """
+
+    def __init__(self, study: Study) -> None:
+        self._study = study
+
+    def __repr__(self) -> str:
+        return document.as_text(text.sections(self._summary))
+
+    def _repr_html_(self) -> str:
+        return f"<div>{document.as_html(text.sections(self._summary))}</div>"
+
+    @cached_property
+    def _summary(self) -> dict[str, Any]:
+        return summarise(self._study)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The summary as plain data, as `--json` prints it.
+
+        >>> result.to_dict()["matched_treated"]
+        302
+        """
+        return copy.deepcopy(self._summary)
+
+    @cached_property
+    def units(self) -> Any:
+        """A row for each input row: its status, main group, loss, CATE and the group's counts.
+
+        >>> result.units.columns
+        ['row', 'id', 'treated', 'status', 'group', 'loss', 'cate', 'n_treated', 'n_control']
+        """
+        return self._study.table.give(tables.units(self._study), by_row=True)
+
+    @cached_property
+    def groups(self) -> Any:
+        """A row for each main group: the values matched on (null where dropped) and its figures.
+
+        `n_treated` and `n_control` count all members, and `n_main` those whose main group it is.
+        `se` is the CATE's standard error, null unless each arm has two members.
+
+        >>> result.groups.columns[-6:]
+        ['n_treated', 'n_control', 'n_main', 'loss', 'cate', 'se']
+        """
+        return self._study.table.give(tables.groups(self._study))
+
+    @cached_property
+    def covariates(self) -> Any:
+        """Each covariate's loss when dropped alone, levels, and share of matched units that kept it.
+
+        >>> result.covariates.sort("loss")["covariate"][-1]
+        'age'
+        """
+        return self._study.table.give(tables.covariates(self._study))
+
+    def matched_on(self) -> Any:
+        """Booleans: for each input row, whether it was matched on each covariate.
+
+        >>> result.matched_on().shape
+        (1566, 9)
+        """
+        return self._study.table.give(tables.matched_on(self._study), by_row=True)
+
+    def members(self, row: int | str) -> Any:
+        """The input rows of a unit's main group, after a column `row`; none if it has no group.
+
+        `row` is the unit's position, from 0, or its id as text.
+
+        >>> result.members(3)["row"].to_list()
+        [3, 566]
+        """
+        rows = tables.member_rows(self._study, tables.input_row(self._study, row))
+        return self._study.table.give_rows(rows, pl.DataFrame({"row": rows}), pl.DataFrame())
+
+    def explain(self, row: int | str) -> str:
+        """In words: what a unit was matched on, what it gave up, and to whom; or why to no one.
+
+        >>> print(result.explain(3))
+        Row 3 (id 245) is a control, matched in group ...
+        """
+        return explain(self._study, tables.input_row(self._study, row))
+
+    @overload
+    def effect(
+        self,
+        estimand: str = ...,
+        adjust: bool = ...,
+        *,
+        by: None = ...,
+        cluster: str | None = ...,
+        level: float = ...,
+    ) -> Effect: ...
+
+    @overload
+    def effect(
+        self,
+        estimand: str = ...,
+        adjust: bool = ...,
+        *,
+        by: str,
+        cluster: str | None = ...,
+        level: float = ...,
+    ) -> Any: ...
+
+    def effect(
+        self,
+        estimand: str = "att",
+        adjust: bool = True,
+        *,
+        by: str | None = None,
+        cluster: str | None = None,
+        level: float = 0.95,
+    ) -> Any:
+        """An average effect with its standard error, interval and p-value.
+
+        Parameters
+        ----------
+        estimand : "att" (default), "atc" or "ate"
+        adjust : bool, default True
+            Correct by regression for dropped covariates and for differences within bins.
+        by : column name, optional
+            Return a table with the effect in each of the column's levels or bins.
+        cluster : column name, optional
+            Make errors robust to dependence within clusters. Default: the one given to `match`.
+        level : float, default 0.95
+
+        Examples
+        --------
+        >>> print(result.effect("att"))
+        ATT 3.4... (95% interval 2... to 4...; p < 0.001), over 302 matched treated units.
+        >>> result.effect("att", by="sex")["sex"].to_list()
+        ['female', 'male']
+        """
+        cluster = None if cluster is None else column_name("cluster", cluster)
+        request = (
+            _estimand(estimand),
+            flag("adjust", adjust),
+            cluster,
+            number("level", level, 0.5, 0.9999),
+        )
+        if by is None:
+            if request[0] != "att":  # `match` has warned about the ATT
+                warn(
+                    d
+                    for d in dangers(self._study, request[0])
+                    if d not in dangers(self._study, "att")
+                )
+            return self._study.effect(*request)
+        table, cautions = subgroup_effects(self._study, column_name("by", by), *request)
+        warn(cautions)
+        return self._study.table.give(table)
+
+    def weights(self, estimand: str = "att") -> Floats:
+        """Each input row's weight. The weighted difference in means is the unadjusted effect.
+
+        >>> round(float(result.weights("att").sum()))  # 302 in each arm
+        604
+        """
+        return self._study.encoded.spread(self._study.weights(_estimand(estimand)), 0.0)
+
+    def matched_data(self, estimand: str = "att") -> Any:
+        """The input rows that carry weight, with `row`, `group` and `weight`, for a regression.
+
+        >>> result.matched_data().columns[-2:]
+        ['group', 'weight']
+        """
+        weights = self.weights(estimand)
+        rows = np.flatnonzero(weights)
+        after = pl.DataFrame([tables.group_numbers(self._study), pl.Series("weight", weights)])[
+            rows
+        ]
+        return self._study.table.give_rows(rows, pl.DataFrame({"row": rows}), after)
+
+    def balance(self, estimand: str = "att") -> Any:
+        """Means, standardised differences and variance ratios, before and after matching.
+
+        There is a row for each numeric covariate and each level of the others. `smd_unmatched`
+        compares the estimand's unmatched units with its matched ones. `ess_treated` and
+        `ess_control` are the arms' effective sample sizes.
+
+        >>> result.balance()["smd_after"].abs().max() < 0.25
+        True
+        """
+        warn(dangers(self._study, _estimand(estimand)))
+        return self._study.table.give(self._study.balance(_estimand(estimand)).clone())
+
+    def tradeoff(self, estimand: str = "att", adjust: bool = True) -> Any:
+        """The share matched and the effect at limits from 0 up to the largest loss of any match.
+
+        >>> result.tradeoff()["share_matched"].is_sorted()
+        True
+        """
+        return self._study.table.give(
+            tradeoff(self._study, _estimand(estimand), flag("adjust", adjust))
+        )
+
+    def sensitivity(self, estimand: str = "att") -> Sensitivity:
+        """How strong a hidden confounder would have to be to explain the adjusted effect away.
+
+        >>> print(result.sensitivity())
+        To move the ATT to zero, a hidden confounder would have to explain ...
+        """
+        return sensitivity(self._study, _estimand(estimand))
+
+    def smooth(self) -> Floats:
+        """A smoothed CATE for each input row, matched or not; NaN for excluded rows.
+
+        >>> result.smooth().shape
+        (1566,)
+        """
+        study = self._study
+        study.require_outcome("Smoothing")
+        if not all(analysis.weighting.targets.any() for analysis in study.analyses):
+            raise InputError(f"There are no CATEs to smooth. {why_nothing_matched(study)}")
+        smoothed = np.mean(
+            [smooth(analysis, study.options.seed) for analysis in study.analyses], axis=0
+        )
+        return study.encoded.spread(smoothed, np.nan)
+
+    def audit(self, predictions: Any) -> Audit:
+        """Check another model's effects against the groups.
+
+        `predictions` has one for each input row, or names a column. They are effects, or signs:
+        -1, 0 and 1, or "negative", "neutral" and "positive".
+
+        >>> print(result.audit(["positive"] * 1566))
+        ... groups disagree with the model
+        ...
+        """
+        return audit(self._study, predictions)

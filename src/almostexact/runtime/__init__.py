@@ -1,0 +1,1 @@
+"""Compiling, threads and progress: what every stage needs in order to run."""

@@ -1,0 +1,75 @@
+"""Run kernels on plain threads.
+
+Kernels release the GIL, so no parallel runtime is needed. That keeps calls from several threads
+and from forked workers safe, and leaves the main thread free to hear Ctrl-C.
+"""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from contextvars import ContextVar, copy_context
+from typing import TypeVar
+
+from almostexact.runtime import progress
+
+Item = TypeVar("Item")
+Output = TypeVar("Output")
+
+THREADS: ContextVar[int | None] = ContextVar("threads", default=None)
+_SMALL = 50_000  # below this many rows, starting threads costs more than it saves
+
+
+def thread_count() -> int:
+    if chosen := THREADS.get():
+        return chosen
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def spans(total: int, size: int) -> list[tuple[int, int]]:
+    """Cut `range(total)` into pieces. Their size ignores the thread count, so sums repeat."""
+    return [(start, min(start + size, total)) for start in range(0, total, size)]
+
+
+def each(
+    work: Callable[[Item], Output],
+    items: Sequence[Item],
+    *,
+    rows: int = _SMALL,
+    task: str | None = None,
+    halt: Callable[[], None] | None = None,
+) -> list[Output]:
+    """Apply `work` to each item, on threads unless `rows` says that the job is small.
+
+    `task` names the job in progress reports. On an error or Ctrl-C, `halt` is called to end the
+    items that are already running.
+    """
+    if rows < _SMALL:
+        return [work(item) for item in items]
+    with ThreadPoolExecutor(thread_count()) as pool:
+        try:
+            futures = [pool.submit(copy_context().run, work, item) for item in items]
+            waiting = set(futures)
+            while waiting:
+                done, waiting = wait(waiting, timeout=0.1, return_when=FIRST_EXCEPTION)
+                for future in done:
+                    future.result()
+                if task:
+                    progress.advance(task, len(items) - len(waiting), len(items))
+        except BaseException:
+            if halt:
+                halt()
+            pool.shutdown(cancel_futures=True)
+            raise
+    return [future.result() for future in futures]
+
+
+@contextmanager
+def using_threads(threads: int | None) -> Iterator[None]:
+    token = THREADS.set(threads)
+    try:
+        yield
+    finally:
+        THREADS.reset(token)
