@@ -13,6 +13,7 @@ import numpy as np
 from almostexact.errors import InputError, listing, option, shorten, suggestion
 
 Binning = int | tuple[float, ...] | None  # a count, cut points, or no bins
+METHODS = ("dame", "flame", "hybrid", "malts", "dame-malts")
 DEFAULT_BINS = 5
 MOST_BINS = 1_000
 
@@ -25,24 +26,49 @@ class Options:
     id: str | None
     treated: object
     cluster: str | None
-    weights: dict[str, float] | None
+    method: str
+    weights: dict[str, float] | str | None  # fixed, or "permutation"
+    learner: Any  # "ridge", "boosting" or an estimator
     holdout: float | str  # a share, "crossfit", "table" or "none"
     max_loss: float
     max_pe_increase: float | None
     exact: tuple[str, ...]
     bins: int | dict[str, Binning] | None
     missing: str
+    imputations: int | None
+    replace: bool
+    min_matches: int
     screen: bool
+    flame_c: float | None
+    flame_steps: int | None
+    neighbors: int | None
+    max_steps: int | None
+    stop_treated: float | None
+    stop_control: float | None
+    max_seconds: float | None
     seed: int
     threads: int | None
 
+    @property
+    def fixed(self) -> dict[str, float] | None:
+        """The weights, if the user gave them."""
+        return self.weights if isinstance(self.weights, dict) else None
+
+    @property
+    def ridge(self) -> bool:
+        return isinstance(self.learner, str) and self.learner == "ridge"
+
     def as_dict(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        learner = (
+            self.learner if isinstance(self.learner, str) else " ".join(repr(self.learner).split())
+        )
+        return {field.name: getattr(self, field.name) for field in fields(self)} | {
+            "learner": learner
+        }
 
 
 def parse_options(given: Mapping[str, Any]) -> Options:
-    """Check each option, then their combinations."""
-    options = Options(
+    return Options(
         treatment=column_name("treatment", given["treatment"]),
         outcome=_optional_name("outcome", given["outcome"]),
         covariates=None
@@ -51,36 +77,29 @@ def parse_options(given: Mapping[str, Any]) -> Options:
         id=_optional_name("id", given["id"]),
         treated=_label(given["treated"]),
         cluster=_optional_name("cluster", given["cluster"]),
+        method=choice("method", given["method"], METHODS),
         weights=_weights(given["weights"]),
+        learner=_learner(given["learner"]),
         holdout=_holdout(given["holdout"]),
         max_loss=number("max_loss", given["max_loss"], 0, 1),
         max_pe_increase=_optional_number("max_pe_increase", given["max_pe_increase"], 0),
         exact=_names("exact", () if given["exact"] is None else given["exact"]),
         bins=_bins(given["bins"]),
-        missing=choice("missing", given["missing"], ("skip", "drop")),
+        missing=choice("missing", given["missing"], ("skip", "drop", "impute")),
+        imputations=_optional_whole("imputations", given["imputations"], 2),
+        replace=flag("replace", given["replace"]),
+        min_matches=_whole("min_matches", given["min_matches"], 1, 10**9),
+        flame_c=_optional_number("flame_c", given["flame_c"], 0),
+        flame_steps=_optional_whole("flame_steps", given["flame_steps"], 0),
+        neighbors=_optional_whole("neighbors", given["neighbors"], 1),
+        max_steps=_optional_whole("max_steps", given["max_steps"], 0),
+        stop_treated=_optional_number("stop_treated", given["stop_treated"], 1e-9, 1),
+        stop_control=_optional_number("stop_control", given["stop_control"], 1e-9, 1),
+        max_seconds=_optional_number("max_seconds", given["max_seconds"], 0),
         screen=flag("screen", given["screen"]),
         seed=_whole("seed", given["seed"], 0),
         threads=_optional_whole("threads", given["threads"], 1),
     )
-    _check_combinations(options)
-    return options
-
-
-def _check_combinations(options: Options) -> None:
-    fixed = options.weights is not None
-    if options.outcome is None and not fixed:
-        raise InputError(
-            f"No outcome was named. Name its column with {option('outcome')}, or give "
-            f"{option('weights')} to match without one."
-        )
-    if options.covariates == ():
-        raise InputError(f"{option('covariates')} is empty. Name at least one column.")
-    for name in ("max_pe_increase", "screen"):
-        if fixed and getattr(options, name) is not None and getattr(options, name) is not False:
-            raise InputError(
-                f"{option(name)} needs a model of the outcome, and with fixed {option('weights')} "
-                "none is fitted. Leave out one of the two."
-            )
 
 
 def _refuse(name: str, value: object, wanted: str) -> InputError:
@@ -159,11 +178,23 @@ def _label(value: object) -> object:
     return value
 
 
-def _weights(value: Any) -> dict[str, float] | None:
-    if value is None:
-        return None
+def _learner(value: Any) -> Any:
+    if isinstance(value, str):
+        return choice("learner", value, ("ridge", "boosting"))
+    if isinstance(value, type) or not (hasattr(value, "fit") and hasattr(value, "predict")):
+        raise _refuse(
+            "learner", value, '"ridge", "boosting" or an instance of a scikit-learn estimator'
+        )
+    return value
+
+
+def _weights(value: Any) -> dict[str, float] | str | None:
+    if value is None or (isinstance(value, str) and value == "permutation"):
+        return value
     if not hasattr(value, "items"):
-        raise _refuse("weights", value, "a mapping from each covariate to its weight")
+        raise _refuse(
+            "weights", value, 'a mapping from each covariate to its weight, or "permutation"'
+        )
     weights = {}
     for name, weight in value.items():
         if not _is_number(weight) or not 0 <= weight < math.inf:

@@ -1,5 +1,10 @@
 """Join the stages: from a table and options to a study."""
 
+import math
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+
 import numpy as np
 
 from almostexact.encoding import holdout as holdouts
@@ -11,11 +16,26 @@ from almostexact.estimation.run import Run
 from almostexact.estimation.study import Study, cluster_codes
 from almostexact.estimation.weighting import Weighting
 from almostexact.importance.learn import Importance, given_weights, learn
-from almostexact.matching.dame import dame
+from almostexact.matching import stretched
+from almostexact.matching.methods import Plan, find_groups
+from almostexact.matching.rules import Rules
 from almostexact.options import Options
 from almostexact.reading.table import Table
 from almostexact.reporting.notices import notices
 from almostexact.runtime.arrays import Bools
+
+FLAME_C = 0.01  # docs/benchmarks.md has the evidence
+IMPUTATIONS = 5
+
+
+@dataclass(frozen=True)
+class _Rotation:
+    """A holdout, and what was learned on it. All imputations share it."""
+
+    held: Bools
+    importance: Importance
+    learned_on: int
+    categorical: Importance | None = None  # for DAME's part of dame-malts
 
 
 def conduct(table: Table, options: Options, holdout: Table | None) -> Study:
@@ -23,17 +43,18 @@ def conduct(table: Table, options: Options, holdout: Table | None) -> Study:
     if options.cluster is not None:
         cluster_codes(table, encoded, options.cluster)
     sample = encoded.sample
+    if "malts" in options.method:
+        stretched.check_for_malts(sample, options)
     separate = None if holdout is None else _separate_holdout(holdout, options, sample)
-    runs, learned_on = [], 0
-    for held in _holdouts(sample, options):
-        if options.weights is not None:
-            importance = given_weights(sample.names, options.weights)
-        else:
-            own = sample.take(np.flatnonzero(held)) if held.any() else sample
-            teaching = own if separate is None else separate.sample
-            importance, learned_on = learn(teaching, options), teaching.rows
-        runs.append(_run(sample, held, importance, options))
-    analyses = (Analysis(sample, Weighting.of_matched(runs)),)
+    rotations = [_rotation(sample, held, separate, options) for held in _holdouts(sample, options)]
+    completed = _completed(sample, options)
+    seconds = math.inf if options.max_seconds is None else options.max_seconds
+    seconds /= len(rotations) * len(completed)
+    analyses = tuple(
+        Analysis(whole, Weighting.of_matched([_run(whole, r, options, seconds) for r in rotations]))
+        for whole in completed
+    )
+    learned_on = rotations[0].learned_on
     said = notices(options, encoded, separate, analyses, learned_on)
     return Study(options, table, encoded, analyses, learned_on, said)
 
@@ -51,18 +72,67 @@ def _separate_holdout(table: Table, options: Options, sample: Sample) -> Encoded
 
 def _holdouts(sample: Sample, options: Options) -> list[Bools]:
     """The rows that each run holds out."""
-    if options.weights is None and isinstance(options.holdout, float):
+    if options.fixed is None and isinstance(options.holdout, float):
         return [holdouts.split(sample.treated, options.holdout, options.seed)]
-    if options.weights is None and options.holdout == "crossfit":
+    if options.fixed is None and options.holdout == "crossfit":
         return holdouts.folds(sample.treated, options.seed)
     return [np.zeros(sample.rows, bool)]
 
 
-def _run(sample: Sample, held: Bools, importance: Importance, options: Options) -> Run:
-    exact = np.isin(sample.names, options.exact) | (options.max_loss == 0)
-    groups = dame(
-        sample, ~held, importance.loss, importance.max_loss(options), exact, importance.screened
+def _completed(sample: Sample, options: Options) -> Sequence[Sample]:
+    if options.missing != "impute" or not any(c.has_missing for c in sample.covariates):
+        return [sample]
+    from almostexact.encoding.imputation import impute
+
+    return impute(sample, options.imputations or IMPUTATIONS, options.seed)
+
+
+def _rotation(sample: Sample, held: Bools, separate: Encoded | None, options: Options) -> _Rotation:
+    teaching = sample.take(np.flatnonzero(held)) if held.any() else sample
+    teaching = teaching if separate is None else separate.sample
+    rows = teaching.rows if options.fixed is None else 0
+    if "malts" not in options.method:
+        return _Rotation(held, _importance(teaching, options), rows)
+    categorical = None
+    if options.method == "dame-malts":
+        categorical = _importance(
+            teaching.select(stretched.categorical_covariates(sample)), options
+        )
+    return _Rotation(held, stretched.learn_distance(teaching, options), rows, categorical)
+
+
+def _importance(teaching: Sample, options: Options) -> Importance:
+    return (
+        learn(teaching, options)
+        if options.fixed is None
+        else given_weights(teaching.names, options.fixed)
     )
-    run = Run(sample, held, importance, groups)
-    run.cates  # noqa: B018 (part of the match, so that its time is the whole time)
-    return run
+
+
+def _run(sample: Sample, rotation: _Rotation, options: Options, seconds: float) -> Run:
+    importance = rotation.importance
+    rules = Rules(
+        max_loss=importance.max_loss(options),
+        exact=np.isin(sample.names, options.exact) | (options.max_loss == 0),
+        replace=options.replace,
+        min_matches=options.min_matches,
+        max_steps=math.inf if options.max_steps is None else options.max_steps,
+        shares=(options.stop_control or math.inf, options.stop_treated or math.inf),
+        deadline=time.monotonic() + seconds,
+    )
+    if "malts" in options.method:
+        groups = stretched.match_by_distance(
+            sample, ~rotation.held, importance, rotation.categorical, rules, options
+        )
+    else:
+        # Given weights state an order of importance, which FLAME then follows.
+        usual = FLAME_C if options.fixed is None else 0.0
+        plan = Plan(
+            options.method,
+            usual if options.flame_c is None else options.flame_c,
+            options.flame_steps,
+        )
+        groups = find_groups(
+            sample, ~rotation.held, importance.loss, rules, plan, importance.screened
+        )
+    return Run(sample, rotation.held, importance, groups).with_cates()

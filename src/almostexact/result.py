@@ -45,7 +45,7 @@ class Result:
     Examples
     --------
     >>> print(result)
-    Almost-exact matching of 1,566 rows
+    Almost-exact matching of 1,566 rows by DAME
     ...
     """
 
@@ -99,6 +99,28 @@ class Result:
         'age'
         """
         return self._study.table.give(tables.covariates(self._study))
+
+    @cached_property
+    def steps(self) -> Any:
+        """The sets dropped, in order, with loss, PE, balancing factor and units newly matched.
+
+        The fast search never visits a set that matches no one, so lists those only under
+        `max_steps`.
+
+        >>> result.steps["dropped"].to_list()[:2]
+        [[], ['exercise']]
+        """
+        return self._study.table.give(tables.steps(self._study))
+
+    def imputed(self) -> Any:
+        """With `missing="impute"`: each imputed value, and whether its unit was matched on it.
+
+        >>> holed = data.with_columns(data["sex"].scatter(3, None))
+        >>> filled = ae.match(holed, treatment="quit", outcome="weight_gain", missing="impute")
+        >>> filled.imputed().select("row", "covariate").rows()
+        [(3, 'sex')]
+        """
+        return self._study.table.give(tables.imputed(self._study))
 
     def matched_on(self) -> Any:
         """Booleans: for each input row, whether it was matched on each covariate.
@@ -203,7 +225,7 @@ class Result:
         >>> round(float(result.weights("att").sum()))  # 302 in each arm
         604
         """
-        return self._study.encoded.spread(self._study.weights(_estimand(estimand)), 0.0)
+        return self._study.encoded.spread(self._study.weighting.weights(_estimand(estimand)), 0.0)
 
     def matched_data(self, estimand: str = "att") -> Any:
         """The input rows that carry weight, with `row`, `group` and `weight`, for a regression.

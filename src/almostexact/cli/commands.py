@@ -38,7 +38,7 @@ def _main(
 
 
 Text = str | None
-COLUMNS, MATCHING, OUTPUT = "Columns", "Matching", "Output"
+COLUMNS, MATCHING, STOPPING, OUTPUT = "Columns", "Matching", "Stopping early", "Output"
 
 
 @app.command()
@@ -72,13 +72,26 @@ def match(
         str,
         _flag(
             COLUMNS,
-            "skip|drop",
-            "For a missing covariate: match on the others, or exclude the row.",
+            "RULE",
+            "A missing covariate: skip it, drop the row, or impute it.",
         ),
     ] = "skip",
+    imputations: Annotated[
+        int | None, _flag(COLUMNS, "N", "With --missing impute. Default: 5.")
+    ] = None,
+    method: Annotated[
+        str, _flag(MATCHING, "NAME", "dame, flame, hybrid, malts or dame-malts.")
+    ] = "dame",
+    learner: Annotated[
+        str, _flag(MATCHING, "NAME", "The model of the outcome: ridge or boosting.")
+    ] = "ridge",
     weights: Annotated[
         Text,
-        _flag(MATCHING, "A=3,B=1", "Fixed importance of each covariate, instead of learning it."),
+        _flag(
+            MATCHING,
+            "A=3,B=1",
+            "Fixed importance of each covariate, or permutation to learn it once.",
+        ),
     ] = None,
     holdout: Annotated[
         str,
@@ -105,6 +118,29 @@ def match(
     screen: Annotated[
         bool, _flag(MATCHING, None, "Set aside covariates that look like noise.")
     ] = False,
+    replace: Annotated[bool, _flag(MATCHING, None, "Let a unit serve in several groups.")] = True,
+    min_matches: Annotated[
+        int, _flag(MATCHING, "N", "Units of the other arm that a group needs.")
+    ] = 1,
+    flame_c: Annotated[
+        float | None, _flag(MATCHING, "C", "FLAME's reward for matching more units.")
+    ] = None,
+    flame_steps: Annotated[
+        int | None, _flag(MATCHING, "N", "The hybrid's steps of FLAME. Default: automatic.")
+    ] = None,
+    neighbors: Annotated[
+        int | None, _flag(MATCHING, "N", "MALTS's neighbours in each arm. Default: 10.")
+    ] = None,
+    max_steps: Annotated[
+        int | None, _flag(STOPPING, "N", "Stop after dropping this many sets.")
+    ] = None,
+    stop_treated: Annotated[
+        float | None, _flag(STOPPING, "SHARE", "Stop once this share of the treated is matched.")
+    ] = None,
+    stop_control: Annotated[
+        float | None, _flag(STOPPING, "SHARE", "Stop once this share of the controls is matched.")
+    ] = None,
+    max_seconds: Annotated[float | None, _flag(STOPPING, "N", "Stop after this long.")] = None,
     seed: Annotated[int, _flag(MATCHING, "N", "Fixes the choice of holdout rows.")] = 0,
     threads: Annotated[
         int | None, _flag(MATCHING, "N", "Threads to use. Default: one for each core.")

@@ -38,8 +38,8 @@ def _number(text: str) -> int | float | str:
 
 
 def weights(text: str | None) -> object:
-    if text is None:
-        return None
+    if text is None or text == "permutation":
+        return text
     return {name: _number(value) for name, value in _pairs("weights", text, "age=3,sex=1").items()}
 
 

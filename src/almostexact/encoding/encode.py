@@ -56,6 +56,8 @@ def encode_holdout(table: Table, options: Options, like: Sample) -> Encoded:
 
 def rule_for(table: Table, name: str, options: Options) -> Rule:
     categorical = name in table.categorical
+    if options.bins is None and "malts" in options.method:
+        return Rule(DEFAULT_BINS, categorical=categorical)  # MALTS never matches on bins anyway
     if not isinstance(options.bins, dict):
         return Rule(options.bins, categorical=categorical)
     return Rule(options.bins.get(name, DEFAULT_BINS), name in options.bins, categorical)

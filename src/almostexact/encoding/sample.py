@@ -49,3 +49,8 @@ class Sample:
         )
         outcome = None if self.outcome is None else self.outcome[rows]
         return Sample(covariates, self.codes.take(rows, axis=1), self.treated[rows], outcome)
+
+    def select(self, chosen: Bools) -> "Sample":
+        """The same rows, with these covariates alone."""
+        covariates = tuple(c for c, keep in zip(self.covariates, chosen, strict=True) if keep)
+        return replace(self, covariates=covariates, codes=self.codes[chosen])

@@ -21,8 +21,8 @@ def choose_covariates(table: Table, options: Options) -> tuple[list[str], list[s
             f"{'the id' if options.id == options.treatment else 'the outcome'}. Name two "
             "different columns."
         )
-    named = options.covariates or tuple(options.weights or ())
-    for name in (*named, *options.exact, *(options.weights or ())):
+    named = options.covariates or tuple(options.fixed or ())
+    for name in (*named, *options.exact, *(options.fixed or ())):
         table.column(name, "Covariate")
         if name in roles:
             raise InputError(
@@ -86,8 +86,7 @@ def _is_identifier(column: pl.Series) -> bool:
 
 
 def _check_against(table: Table, names: list[str], options: Options) -> None:
-    for source in ("weights", "bins"):
-        given = getattr(options, source)
+    for source, given in (("weights", options.fixed), ("bins", options.bins)):
         for name in given if isinstance(given, dict) else ():
             if name not in names:
                 table.column(name, f"The column in {option(source)}")
@@ -95,8 +94,8 @@ def _check_against(table: Table, names: list[str], options: Options) -> None:
                     f"{option(source)} names {name!r}, which is not a covariate. Add it to "
                     f"{option('covariates')}, or remove it from {option(source)}."
                 )
-    if options.weights is not None:
-        lacking = [name for name in names if name not in (*options.weights, *options.exact)]
+    if options.fixed is not None:
+        lacking = [name for name in names if name not in (*options.fixed, *options.exact)]
         if lacking:
             raise InputError(
                 f"{option('weights')} has no weight for {listing(map(repr, lacking))}. Give every "

@@ -18,13 +18,13 @@ LEAST_EFFECTIVE = 0.2  # effective donors, as a share of the smaller arm
 
 def dangers(study: Study, estimand: str) -> list[str]:
     found = list(dict.fromkeys(text for run in study.runs for text in run.importance.warnings))
-    weighting, treated = study.analyses[0].weighting, study.sample.treated
+    weighting, treated = study.weighting, study.sample.treated
     if not study.shown.matched.any():
         return [*found, why_nothing_matched(study)]
     offered = weighting.roles(estimand)[0] & ~study.shown.held
     targets = float(weighting.targets[offered].sum())
     found += overlap_dangers(targets / np.count_nonzero(offered), estimand, study.options)
-    weights = study.weights(estimand)
+    weights = weighting.weights(estimand)
     for arm in ARMS[estimand]:
         own = weights[(treated != arm) & ~study.shown.held]
         found += weight_dangers(effective_size(own), len(own), targets, not arm)
@@ -95,6 +95,9 @@ def nothing_matched(options: Options, apart: Sequence[str], covariates: int) -> 
         )
     remedies = [f"raise {option('max_loss')}"] * (options.max_loss < 1)
     remedies += [f"raise {option('max_pe_increase')}"] * (options.max_pe_increase is not None)
+    remedies += [f"lower {option('min_matches')}"] * (options.min_matches > 1)
+    stops = ("max_steps", "max_seconds")
+    remedies += [f"raise {option(name)}" for name in stops if getattr(options, name) is not None]
     remedies += [f"shorten {option('exact')}"] * bool(options.exact)
     cause = f" The arms share no value of {listing(apart)}." if apart else ""
     return (

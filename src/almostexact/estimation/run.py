@@ -8,6 +8,7 @@ import numpy as np
 from almostexact.encoding.sample import Sample
 from almostexact.importance.learn import Importance
 from almostexact.matching.groups import Groups
+from almostexact.matching.steps import step_order
 from almostexact.runtime.arrays import Bools, Floats, Ints
 
 
@@ -26,6 +27,17 @@ class Run:
     def losses(self) -> Floats:
         """By group."""
         return self.groups.losses[self.groups.set_of_group]
+
+    def steps(self) -> tuple[Ints, Floats]:
+        """The sets in the order in which they were dropped, and the units that each matched by arm."""
+        groups = self.groups
+        order = step_order(
+            groups.layout, groups.sets, groups.scores, self.importance.loss.name_ranks()
+        )
+        gained = [
+            np.bincount(groups.set_of_group, owners, len(order)) for owners in self.owners().T
+        ]
+        return order, np.column_stack(gained)[order]
 
     @cached_property
     def _slots(self) -> Ints:
@@ -74,6 +86,11 @@ class Run:
         if self.sample.outcome is None:
             return np.full(self.groups.size, np.nan)
         return np.asarray(self.outcome_means[:, 1] - self.outcome_means[:, 0])
+
+    def with_cates(self) -> "Run":
+        """Compute the CATEs now, as part of the match, instead of on first use."""
+        _ = self.cates
+        return self
 
     def cate_errors(self) -> Floats:
         """By group: Welch's standard error, NaN where an arm has one unit or nothing varies."""

@@ -15,9 +15,10 @@ from almostexact.estimation.balance import balance
 from almostexact.estimation.effects import Effect, effect
 from almostexact.estimation.run import Run
 from almostexact.estimation.shown import Shown
+from almostexact.estimation.weighting import Weighting
 from almostexact.options import Options
 from almostexact.reading.table import Table
-from almostexact.runtime.arrays import Bools, Floats, Ints
+from almostexact.runtime.arrays import Bools, Ints
 
 
 @dataclass(frozen=True)
@@ -63,14 +64,18 @@ class Study:
     ) -> Effect:
         return effect(self.estimators(estimand, adjust), self.clusters(cluster), level)
 
-    def weights(self, estimand: str) -> Floats:
-        """For each row of the sample."""
-        each = [analysis.weighting.weights(estimand) for analysis in self.analyses]
-        return each[0] if len(each) == 1 else np.asarray(np.mean(each, axis=0))
+    @cached_property
+    def weighting(self) -> Weighting:
+        """Over all imputations."""
+        return (
+            self.analyses[0].weighting
+            if len(self.analyses) == 1
+            else Weighting.of_matched(self.runs)
+        )
 
     def balance(self, estimand: str) -> pl.DataFrame:
         if estimand not in self._balances:
-            self._balances[estimand] = balance(self.sample, self.analyses[0].weighting, estimand)
+            self._balances[estimand] = balance(self.sample, self.weighting, estimand)
         return self._balances[estimand]
 
 

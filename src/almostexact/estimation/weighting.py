@@ -38,7 +38,7 @@ class Weighting:
         """The number of runs in which each row could be matched."""
         if len(self.runs) == 1:
             return 1.0
-        return np.asarray(np.sum([~run.held for run in self.runs], axis=0), float)
+        return np.maximum(np.sum([~run.held for run in self.runs], axis=0), 1.0)
 
     @cached_property
     def shares(self) -> list[Floats]:

@@ -7,17 +7,22 @@ import numpy as np
 from almostexact.encoding.sample import Sample
 from almostexact.errors import listing
 from almostexact.importance import evidence, penalties
+from almostexact.importance.estimators import Trainer
 from almostexact.importance.fixed import fixed_loss
-from almostexact.importance.loss import MonotoneLoss
+from almostexact.importance.learners import RefitLoss, permutation_importance
+from almostexact.importance.loss import Loss
 from almostexact.importance.moments import Moments, holdout_moments
 from almostexact.importance.ridge import ridge_loss
+from almostexact.importance.ridge_kernel import TICKS
 from almostexact.options import Options
+from almostexact.runtime import parallel
 from almostexact.runtime.arrays import Bools
 
 # Levels of the test for any signal. The first is lenient on purpose: equal weights would let a
 # weak confounder go, while a ranking of mere noise does no harm.
 _NO_SIGNAL = 0.8
 _FAINT_SIGNAL = 0.05
+_NONE_PASSED = "No covariate passed the screen, so none was set aside."
 FAINT = (
     "The covariates predict nothing, or too little to be sure of, about the outcome in the holdout, "
     "so their ranking may be chance."
@@ -26,8 +31,8 @@ FAINT = (
 
 @dataclass(frozen=True)
 class Importance:
-    loss: MonotoneLoss
-    source: str  # "weights", "ridge", or "equal" if the covariates predict nothing
+    loss: Loss
+    source: str  # weights, ridge, learner, permutation, stretch; equal if nothing predicts
     screened: Bools  # covariates set aside as noise
     notices: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
@@ -41,7 +46,8 @@ class Importance:
 
 
 def given_weights(names: tuple[str, ...], weights: dict[str, float]) -> Importance:
-    loss = fixed_loss(names, [weights.get(name, 0.0) for name in names])
+    chosen = [weights.get(name, 0.0) for name in names]
+    loss = fixed_loss(names, chosen if any(chosen) else [1.0] * len(names))
     return Importance(loss, "weights", np.zeros(len(names), bool))
 
 
@@ -55,7 +61,31 @@ def equal_weights(names: tuple[str, ...]) -> Importance:
 
 
 def learn(holdout: Sample, options: Options) -> Importance:
+    if options.weights == "permutation" or not options.ridge:
+        return _from_learner(holdout, options)
     return from_moments(holdout_moments(holdout), options)
+
+
+def _from_learner(holdout: Sample, options: Options) -> Importance:
+    trainer, names = Trainer(holdout, options.learner, options.seed), holdout.names
+    used, notices = np.ones(len(names), bool), []
+    if options.screen:
+        rises, errors = permutation_importance(trainer, used, options.seed)
+        if (signal := rises > 2 * errors + 1e-6 * np.abs(rises).sum()).any():
+            used = signal | np.isin(names, options.exact)
+        else:
+            notices.append(_NONE_PASSED)
+    best, worst = parallel.each(trainer.error, [used[trainer.by_name], np.zeros_like(used)])
+    if not best < worst * (1 - 1e-9):
+        return equal_weights(names)
+    if options.weights != "permutation":
+        return Importance(
+            RefitLoss(names, TICKS, (best, worst), trainer, ~used), "learner", ~used, tuple(notices)
+        )
+    weights = np.maximum(permutation_importance(trainer, used, options.seed)[0], 0)
+    if not weights.any():
+        return equal_weights(names)
+    return Importance(fixed_loss(names, weights.tolist()), "permutation", ~used, tuple(notices))
 
 
 def from_moments(moments: Moments, options: Options) -> Importance:
@@ -71,7 +101,7 @@ def from_moments(moments: Moments, options: Options) -> Importance:
             screened, moments = noise, moments.without(noise)
             fit = penalties.light_fit(moments)
         else:
-            notices.append("No covariate passed the screen, so none was set aside.")
+            notices.append(_NONE_PASSED)
     if moments.pooled:
         notices.append(
             f"To learn importance, the rarest levels of {listing(moments.pooled)} were pooled. "

@@ -38,6 +38,10 @@ class Loss(ABC):
         """The loss of dropping each covariate by itself."""
         return self.of(np.eye(len(self.names), dtype=bool))
 
+    def seconds_per_set(self) -> float:
+        """The time to score a set, where that is worth a forecast."""
+        return 0.0
+
     def name_ranks(self) -> Ints:
         return np.argsort(sorted(range(len(self.names)), key=self.names.__getitem__))
 

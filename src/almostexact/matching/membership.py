@@ -66,10 +66,36 @@ class Membership(ABC):
 
     def scatter(self, shares: Floats) -> Floats:
         """Give each row the sum of `shares`, groups by arms, over the groups that it is in."""
+        return self.scatter_cells(shares).take(self.cell_of_row)
+
+    def scatter_cells(self, shares: Floats) -> Floats:
         totals, flat = np.zeros(self.cells + 1), np.ascontiguousarray(shares).ravel()
         for block in self.blocks():
             trie_kernel.scatter(block.bounds, block.cells, flat[block.slots], totals)
-        return totals.take(self.cell_of_row)
+        return totals
+
+
+class Listed(Membership):
+    """Groups whose members are few enough to write down."""
+
+    def __init__(self, cells: int, cell_of_row: Ints, block: Block) -> None:
+        super().__init__(len(block.bounds) // 2, cells, cell_of_row)
+        self.block = block
+
+    @classmethod
+    def from_pairs(
+        cls, groups: int, cells: int, cell_of_row: Ints, slots: Ints, members: Ints
+    ) -> "Listed":
+        """Each member is in the slot 2 * group + its arm."""
+        bounds = np.append(0, np.bincount(slots, minlength=2 * groups).cumsum()).astype(np.uint32)
+        listed = members[np.argsort(slots, kind="stable")].astype(np.uint32)
+        return cls(cells, cell_of_row, Block(0, bounds, listed))
+
+    def blocks(self) -> Iterator[Block]:
+        yield self.block
+
+    def cells_of(self, group: int) -> Ints:
+        return self.block.cells[self.block.bounds[2 * group] : self.block.bounds[2 * group + 2]]
 
 
 class Agreement(Membership):

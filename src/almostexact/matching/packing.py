@@ -24,6 +24,7 @@ class Layout:
     words: Ints
     shifts: Words
     widths: Words
+    missing: Ints  # the code of a missing value, or -1 if none is missing
 
     @classmethod
     def plan(cls, covariates: Sequence[Covariate], order: Sequence[int]) -> "Layout":
@@ -36,11 +37,14 @@ class Layout:
                 word, free = word + 1, 64
             free -= width
             words[k], shifts[k] = word, free
-        return cls(len(covariates), np.array(order), words, shifts, np.array(widths, np.uint64))
+        missing = np.array([covariates[j].size if covariates[j].has_missing else -1 for j in order])
+        return cls(
+            len(covariates), np.array(order), words, shifts, np.array(widths, np.uint64), missing
+        )
 
     @property
     def given_up(self) -> Bools:
-        return np.isin(np.arange(self.count), self.covariates, invert=True)
+        return np.bincount(self.covariates, minlength=self.count) == 0
 
     @property
     def length(self) -> int:
@@ -65,6 +69,16 @@ class Layout:
     def lows(self) -> Words:
         """A mask of every field's bits but its top one."""
         return self.place((np.uint64(1) << self.widths - np.uint64(1)) - np.uint64(1))
+
+    def missing_marks(self) -> tuple[Words, Words]:
+        """A key of the missing codes, and the set of the covariates that have one."""
+        return self.place(np.maximum(self.missing, 0)), self.tops(self.missing >= 0)
+
+    def absent(self, keys: Words) -> Words:
+        """For each key, the set of its missing covariates."""
+        codes, can_miss, lows = (mask[:, None] for mask in (*self.missing_marks(), self.lows()))
+        marked = keys ^ codes
+        return can_miss & ~(((marked & lows) + lows) | marked)
 
     def kept_fields(self, sets: Words) -> Words:
         """For each set, a mask of every bit of the covariates outside it."""

@@ -1,6 +1,7 @@
 """Collapse each arm's units to distinct profiles, sorted into a trie."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -19,6 +20,7 @@ class Profiles:
     layout: Layout
     tries: tuple[Trie, Trie]
     of_row: Ints  # rows outside the pool point one past the last profile
+    weights: Ints | None = None  # the units of each profile, where rows are not units
 
     @property
     def controls(self) -> int:
@@ -28,8 +30,27 @@ class Profiles:
     def size(self) -> int:
         return self.controls + int(self.tries[1].keys.shape[1])
 
+    @cached_property
+    def treated(self) -> Bools:
+        return np.arange(self.size) >= self.controls
+
+    @property
+    def units(self) -> Ints:
+        return self._units if self.weights is None else self.weights
+
+    @cached_property
+    def _units(self) -> Ints:
+        return np.bincount(self.of_row, minlength=self.size + 1)[:-1]
+
     def keys(self) -> Words:
         return np.concatenate([trie.keys for trie in self.tries], axis=1)
+
+    def subset(self, chosen: Bools) -> "Profiles":
+        """These profiles alone, with one row for each."""
+        arms = zip(self.tries, np.split(chosen, [self.controls]), strict=True)
+        control, treated = (build_trie(trie.keys.compress(own, axis=1)) for trie, own in arms)
+        rows = np.arange(np.count_nonzero(chosen), dtype=np.int32)
+        return Profiles(self.layout, (control, treated), rows, self.units[chosen])
 
 
 def collapse(sample: Sample, pool: Bools, layout: Layout) -> Profiles:

@@ -1,23 +1,31 @@
-"""DAME as a nearest-neighbour search, for any monotone loss."""
+"""Run the search kernels on threads."""
 
+import math
 import queue
+import threading
 import time
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from almostexact.encoding.sample import Sample
 from almostexact.importance import ridge_kernel
-from almostexact.importance.loss import TOLERANCE, MonotoneLoss
+from almostexact.importance.loss import TOLERANCE, Loss, MonotoneLoss
 from almostexact.importance.ridge_kernel import SURCHARGE, RidgeModel, Workspace
-from almostexact.matching import search_kernel
+from almostexact.matching import quorum_kernel, search_kernel
+from almostexact.matching.grouping_kernel import Candidates
+from almostexact.matching.guide import build_guide
 from almostexact.matching.packing import Layout
-from almostexact.matching.profiles import new_stack
-from almostexact.matching.search_kernel import BARRIER, BLOCK, Guide, Scratch
+from almostexact.matching.profiles import Profiles, new_stack
+from almostexact.matching.rules import Rules
+from almostexact.matching.search_kernel import BARRIER, BLOCK, Scratch
 from almostexact.matching.trie_kernel import Trie
 from almostexact.runtime import parallel
 from almostexact.runtime.arrays import Bools, Floats, Ints, Words
+
+Piece = TypeVar("Piece")
 
 _NO_MODEL = RidgeModel(
     np.zeros((2, 2, 0, 0)),
@@ -30,78 +38,93 @@ _SCANS = (0, 256, 4096)
 _CACHE_BYTES = 1 << 25
 
 
-def trie_layout(sample: Sample, loss: MonotoneLoss, exact: Bools, given_up: Bools) -> Layout:
+class OutOfTimeError(Exception):
+    """The deadline passed during a search."""
+
+
+class Found(NamedTuple):
+    """Each profile's first set. Its score is -1 and its loss NaN if it has none."""
+
+    sets: Words
+    scores: Ints
+    losses: Floats
+
+    @classmethod
+    def none(cls, profiles: Profiles) -> "Found":
+        sets = np.zeros((profiles.layout.length, profiles.size), np.uint64)
+        return cls(sets, np.full(profiles.size, -1), np.full(profiles.size, np.nan))
+
+    def updated(self, where: Bools, other: "Found") -> "Found":
+        return Found(*(np.where(where, new, old) for new, old in zip(other, self, strict=True)))
+
+
+def trie_layout(sample: Sample, loss: Loss, exact: Bools, given_up: Bools) -> Layout:
     """Covariates in the order that prunes soonest."""
+    priority = loss.priority if isinstance(loss, MonotoneLoss) else loss.alone()
 
     def rank(j: int) -> tuple[bool, float, str]:
-        return not exact[j], -loss.priority[j], loss.names[j]
+        return not exact[j], -priority[j], loss.names[j]
 
     return Layout.plan(sample.covariates, sorted(np.flatnonzero(~given_up).tolist(), key=rank))
 
 
-@dataclass
 class Searcher:
     """Finds first sets. It keeps each thread's cache of losses from one search to the next."""
 
-    guide: Guide
-    layout: Layout
-    loss: MonotoneLoss
-    max_loss: float
-    rows: int
-    _idle: "queue.SimpleQueue[tuple[Workspace, Scratch]]" = field(default_factory=queue.SimpleQueue)
+    def __init__(self, layout: Layout, loss: MonotoneLoss, rules: Rules) -> None:
+        self.rules, self.max_loss, self.deadline = rules, rules.max_loss, math.inf
+        self._layout, self._loss, self._model = layout, loss, loss.model or _NO_MODEL
+        self._guide = build_guide(layout, loss, rules.exact)
+        # The part of every score that the kernels leave out: fixed weights that have no field.
+        self._unseen = 0 if loss.model else int(loss.floors[layout.given_up].sum())
+        self._idle: queue.SimpleQueue[tuple[Workspace, Scratch]] = queue.SimpleQueue()
 
-    @classmethod
-    def prepare(
-        cls,
-        sample: Sample,
-        layout: Layout,
-        loss: MonotoneLoss,
-        max_loss: float,
-        exact: Bools,
-    ) -> "Searcher":
-        """`exact` covariates are in no set."""
-        return cls(_guide(sample, layout, loss, exact), layout, loss, max_loss, sample.rows)
+    def first_sets(self, profiles: Profiles, asked: Bools) -> Found:
+        """The first set of each profile that is `asked` about."""
+        sets, scores, _ = Found.none(profiles)
+        search = self._neighbours if self.rules.min_matches == 1 else self._quorums
+        search(profiles, asked, sets, scores)
+        return self._priced(sets, scores)
 
-    def first_sets(self, sides: list[tuple[Words, Trie]]) -> tuple[Words, Floats]:
-        """For queries and the trie to search for them: sets, and losses that are NaN for none."""
-        halt = np.zeros(1, bool)
-        sets = [np.zeros_like(queries) for queries, _ in sides]
-        scores = [np.empty(queries.shape[1], np.int64) for queries, _ in sides]
+    def nearest(self, sides: Sequence[tuple[Words, Trie]]) -> list[Found]:
+        """For queries and the trie to search for them, their first sets there."""
+        return [self._priced(*answer) for answer in self._nearest(sides)]
+
+    def _priced(self, sets: Words, scores: Ints) -> Found:
+        losses = self._loss.share(scores + self._unseen, self._layout.sizes(sets))
+        none = (scores < 0) | (losses > self.max_loss + TOLERANCE)
+        losses[none] = np.nan
+        return Found(sets, np.where(none, -1, scores + self._unseen), losses)
+
+    def _neighbours(self, profiles: Profiles, asked: Bools, sets: Words, scores: Ints) -> None:
+        arms = (slice(0, profiles.controls), slice(profiles.controls, None))
+        queries = [
+            trie.keys.compress(asked[arm], axis=1)
+            for trie, arm in zip(profiles.tries, arms, strict=True)
+        ]
+        answers = self._nearest(list(zip(queries, profiles.tries[::-1], strict=True)))
+        for arm, (own_sets, own_scores) in zip(arms, answers, strict=True):
+            places = slice(None) if asked[arm].all() else asked[arm]
+            sets[:, arm][:, places], scores[arm][places] = own_sets, own_scores
+
+    def _nearest(self, sides: Sequence[tuple[Words, Trie]]) -> list[tuple[Words, Ints]]:
+        answers = [
+            (np.zeros_like(queries), np.empty(queries.shape[1], np.int64)) for queries, _ in sides
+        ]
         scans = [self._choose_scan(queries, trie) for queries, trie in sides]
 
-        def part(piece: tuple[int, int, int]) -> None:
+        def part(piece: tuple[int, int, int], halt: Bools) -> None:
             side, start, stop = piece
-            self._run(*sides[side], scans[side], start, stop, halt, sets[side], scores[side])
+            self._search(*sides[side], scans[side], start, stop, halt, *answers[side])
 
-        total = sum(map(len, scores))
+        total = sum(len(scores) for _, scores in answers)
         size = min(max(total // 200, 1024), 8192)
-        pieces = [
-            (k, *span) for k, own in enumerate(scores) for span in parallel.spans(len(own), size)
-        ]
-        # Even a few queries can be slow, and Ctrl-C is only heard while they run on a thread.
-        effort = total * int(self.model.edges[-1] + len(self.loss.names))
-        parallel.each(part, pieces, rows=effort, task="Matching", halt=lambda: halt.fill(True))
-        all_sets, all_scores = np.concatenate(sets, axis=1), np.concatenate(scores)
-        losses = self.loss.share(all_scores + self._unseen, self.layout.sizes(all_sets))
-        losses[(all_scores < 0) | (losses > self.max_loss + TOLERANCE)] = np.nan
-        return all_sets, losses
+        spans = [parallel.spans(len(scores), size) for _, scores in answers]
+        pieces = [(side, *span) for side, own in enumerate(spans) for span in own]
+        self._each(part, pieces, total * int(self._model.edges[-1] + self._layout.count))
+        return answers
 
-    @property
-    def _unseen(self) -> int:
-        """The part of every score that the kernel leaves out: fixed weights without a field."""
-        return 0 if self.guide.learned else int(self.loss.floors[self.layout.given_up].sum())
-
-    @property
-    def model(self) -> RidgeModel:
-        return self.loss.model or _NO_MODEL
-
-    @property
-    def limit(self) -> int:
-        """No set within `max_loss` scores more than this."""
-        most = min(self.max_loss + TOLERANCE, 1.0) * self.loss.scale * (1 + 1e-15)
-        return int(most) + SURCHARGE * len(self.loss.names) - self._unseen
-
-    def _run(
+    def _search(
         self,
         queries: Words,
         trie: Trie,
@@ -112,88 +135,120 @@ class Searcher:
         sets: Words,
         scores: Ints,
     ) -> None:
+        with self._memory(queries.shape[1] + trie.keys.shape[1]) as memory:
+            search_kernel.search(
+                queries,
+                trie,
+                self._guide,
+                self._model,
+                *memory,
+                self._limit,
+                scan,
+                start,
+                stop,
+                halt,
+                sets,
+                scores,
+            )
+
+    def _quorums(self, profiles: Profiles, asked: Bools, sets: Words, scores: Ints) -> None:
+        layout, keys, needed = self._layout, profiles.keys(), self.rules.min_matches
+        arms, units = profiles.treated.view(np.uint8), profiles.units.astype(np.int32)
+        pool = Candidates(keys, layout.absent(keys), arms, units, asked)
+        fields = np.append(layout.positions, 64 * layout.length), layout.widths.astype(np.int64)
+        counts = needed, 1 if self.rules.replace else needed
+
+        def part(span: tuple[int, int], halt: Bools) -> None:
+            order = np.arange(profiles.size, dtype=np.uint32)
+            stack = np.empty((128 * layout.length + 4, 4), np.int64)
+            with self._memory(profiles.size) as memory:
+                quorum_kernel.search(
+                    pool,
+                    *fields,
+                    self._guide,
+                    self._model,
+                    *memory,
+                    self._limit,
+                    *counts,
+                    *span,
+                    order,
+                    stack,
+                    halt,
+                    sets,
+                    scores,
+                )
+
+        spans = parallel.spans(profiles.size, max(profiles.size // 32 + 1, 2048))
+        self._each(
+            part,
+            [span for span in spans if asked[slice(*span)].any()],
+            profiles.size * 100 * layout.count,
+        )
+
+    def _each(self, part: Callable[[Piece, Bools], None], pieces: list[Piece], effort: int) -> None:
+        """Even a few queries can be slow, and Ctrl-C is heard only while they run on threads."""
+        halt = np.zeros(1, bool)
+        alarm = threading.Timer(
+            min(max(self.deadline - time.monotonic(), 0), 1e9), halt.fill, [True]
+        )
+        if math.isfinite(self.deadline):
+            alarm.start()
+        try:
+            parallel.each(
+                lambda piece: part(piece, halt),
+                pieces,
+                rows=effort,
+                task="Matching",
+                halt=lambda: halt.fill(True),
+            )
+        finally:
+            alarm.cancel()
+        if halt[0] or time.monotonic() >= self.deadline:
+            raise OutOfTimeError
+
+    @property
+    def _limit(self) -> int:
+        """No set within `max_loss` scores more than this."""
+        most = min(self.max_loss + TOLERANCE, 1.0) * self._loss.scale * (1 + 1e-15)
+        return int(most) + SURCHARGE * self._layout.count - self._unseen
+
+    @contextmanager
+    def _memory(self, profiles: int) -> Iterator[tuple[Workspace, Scratch]]:
         try:
             memory = self._idle.get_nowait()
         except queue.Empty:
-            memory = ridge_kernel.workspace(self.model), self._scratch()
-        search_kernel.search(
-            queries,
-            trie,
-            self.guide,
-            self.model,
-            *memory,
-            self.limit,
-            scan,
-            start,
-            stop,
-            halt,
-            sets,
-            scores,
-        )
+            memory = ridge_kernel.workspace(self._model), self._scratch(profiles)
+        yield memory
         self._idle.put(memory)
 
-    def _scratch(self) -> Scratch:
-        words, covariates = self.guide.masks.shape[1], len(self.loss.names)
-        slots = min(4 * self.rows, 4 << min(covariates, 30), _CACHE_BYTES // (8 * words + 8))
-        slots = 1 << slots.bit_length() - 1 if self.guide.learned else 1
+    def _scratch(self, profiles: int) -> Scratch:
+        words, fields = self._layout.length, len(self._layout.covariates)
+        slots = min(4 * profiles + 4096, 4 << min(fields, 30), _CACHE_BYTES // (8 * words + 8))
         return Scratch(
             stack=new_stack(words),
             sets=np.zeros((3, words), np.uint64),
             bounds=np.empty(BLOCK, np.int64),
-            members=np.empty(covariates, np.uint32),
-            dropped=self.layout.given_up,
-            cache=np.zeros((slots, words + 1), np.uint64),
+            members=np.empty(fields, np.uint32),
+            dropped=self._layout.given_up,
+            cache=np.zeros(
+                (1 << slots.bit_length() - 1 if self._loss.model else 1, words + 1), np.uint64
+            ),
         )
 
     def _choose_scan(self, queries: Words, trie: Trie) -> int:
         """Time a few queries at each scan size. The choice changes the speed, never the answer."""
-        steps = np.diff(self.guide.cheapest[self.guide.cheapest < BARRIER])
-        counting_helps = len(steps) > 8 and steps[0] * 4 >= np.median(steps)
-        if not counting_helps or min(queries.shape[1], trie.keys.shape[1]) < 4096:
+        if min(queries.shape[1], trie.keys.shape[1]) < 4096:
+            return 0
+        steps = np.diff(self._guide.cheapest[self._guide.cheapest < BARRIER])
+        if len(steps) <= 8 or steps[0] * 4 < np.median(steps):  # counting disagreements says little
             return 0
         few = np.ascontiguousarray(queries[:, :: queries.shape[1] // 32])
         outputs = np.zeros(1, bool), np.zeros_like(few), np.empty(few.shape[1], np.int64)
 
         def seconds(scan: int) -> float:
-            return _timed(lambda: self._run(few, trie, scan, 0, few.shape[1], *outputs))
+            started = time.perf_counter()
+            self._search(few, trie, scan, 0, few.shape[1], *outputs)
+            return time.perf_counter() - started
 
         seconds(0)  # fills the caches
         return min(_SCANS, key=seconds)
-
-
-def _timed(work: Callable[[], None]) -> float:
-    started = time.perf_counter()
-    work()
-    return time.perf_counter() - started
-
-
-def _guide(sample: Sample, layout: Layout, loss: MonotoneLoss, exact: Bools) -> Guide:
-    order, bits = layout.covariates, 64 * layout.length
-    floors = np.where(exact, BARRIER, loss.floors)[order]
-    alone = np.where(exact[order], BARRIER, loss.scores(np.eye(len(exact), dtype=bool)[order]))
-
-    def by_top_bit(values: Ints) -> Ints:
-        spread = np.zeros(bits, np.int64)
-        spread[layout.positions] = values
-        return spread
-
-    # Bits that no field uses inherit the last field's score; no node branches on them.
-    owner = np.maximum.accumulate(by_top_bit(layout.positions))
-    byte_bits = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1).astype(np.int64)
-    byte_floors = np.minimum(by_top_bit(floors).reshape(-1, 8, 8) @ byte_bits.T, BARRIER)
-    cheapest = np.full(max(len(order), 64) + 1, BARRIER, np.int64)
-    droppable = np.sort(floors[~exact[order]])
-    cheapest[: len(droppable) + 1] = np.append(0, droppable.cumsum())
-
-    can_miss = np.array([sample.covariates[j].has_missing for j in order])
-    missing_codes = np.array([sample.covariates[j].size for j in order]) * can_miss
-    masks = [layout.tops(), layout.lows(), layout.place(missing_codes), layout.tops(can_miss)]
-    return Guide(
-        masks=np.array(masks),
-        floors=byte_floors,
-        alone=by_top_bit(alone)[owner],
-        covariates=by_top_bit(order),
-        name_ranks=by_top_bit(loss.name_ranks()[order]),
-        cheapest=cheapest,
-        learned=loss.model is not None,
-    )

@@ -50,21 +50,32 @@ def _why_excluded(study: Study, row: int) -> str:
 
 def why_unmatched(study: Study) -> str:
     options = study.options
-    limit = min(run.importance.max_loss(options) for run in study.runs)
-    if options.max_loss == 0:
-        return "no unit of the other arm agrees on every covariate"
-    exact = f" on {listing(options.exact)}" if options.exact else ""
-    if limit >= 1:
-        return f"no unit of the other arm agrees{exact or ' on any covariate'}"
-    source = option("max_loss" if limit == options.max_loss else "max_pe_increase")
-    return (
-        f"no unit of the other arm agrees{exact}{' and' * bool(exact)} on enough to keep the loss "
-        f"within {limit:.3g} ({source})"
+    if stop := next((run.groups.stop for run in study.runs if run.groups.stop), None):
+        return f"the run was stopped by {option(stop, getattr(options, stop))} before a match was found"
+    many = options.min_matches > 1
+    who = f"fewer than {options.min_matches:,} units" if many else "no unit"
+    who += (
+        " of the other arm" if options.replace else " left in the other arm (units are used once)"
     )
+    limit = min(run.importance.max_loss(options) for run in study.runs)
+    source = option("max_loss" if limit == options.max_loss else "max_pe_increase")
+    exact = f" on {listing(options.exact)}" if options.exact else ""
+    enough = f"enough to keep the loss within {limit:.3g} ({source})"
+    if "malts" in options.method:
+        both = f"{'agree' if many else 'agrees'}{exact} and " * bool(exact)
+        return f"{who} {both}{'are' if many else 'is'} near {enough}"
+    who += " agree" if many else " agrees"
+    if options.max_loss == 0:
+        return f"{who} on every covariate"
+    if options.method != "dame":
+        who = f"among the covariates that FLAME kept, {who}"
+    if limit >= 1:
+        return f"{who}{exact or ' on any covariate'}"
+    return f"{who}{exact}{' and' * bool(exact)} on {enough}"
 
 
 def _gaps(study: Study, own: int) -> list[str]:
-    sample = study.sample
+    sample = study.analyses[0].sample
     gaps = [
         c.name
         for c, code in zip(sample.covariates, sample.codes[:, own], strict=True)
@@ -75,19 +86,27 @@ def _gaps(study: Study, own: int) -> list[str]:
     ] * bool(gaps)
 
 
+def _value(study: Study, j: int, own: int) -> str:
+    sample = study.analyses[0].sample
+    covariate, code = sample.covariates[j], int(sample.codes[j, own])
+    if code == covariate.size:
+        return f"{covariate.name} = missing"
+    value = covariate.levels[code]
+    if "malts" in study.options.method and covariate.values is not None:
+        value = f"{covariate.values[own]:.6g}"
+    imputed = bool(study.sample.codes[j, own] == covariate.size)
+    return f"{covariate.name} = {value}{' (imputed)' * imputed}"
+
+
 def _match(study: Study, row: int, own: int) -> list[str]:
     run, group = study.shown.locate(study.shown.of_row[own])
     dropped = run.groups.dropped(run.groups.set_of_group[[group]])[0]
-    values = np.array(
-        [
-            f"{c.name} = {c.levels[int(code)] if code < c.size else 'missing'}"
-            for c, code in zip(run.sample.covariates, run.sample.codes[:, own], strict=True)
-        ]
-    )
-    lines = [f"Matched on: {listing(values[~dropped], _MOST_COVARIATES)}."]
+    values = np.array([_value(study, j, own) for j in range(len(dropped))])
+    lines = [f"Matched on: {listing(values[~dropped], _MOST_COVARIATES)}."] * (not dropped.all())
     if dropped.any():
+        verb = "Near, but not equal, on" if "malts" in study.options.method else "Gave up"
         lines.append(
-            f"Gave up: {listing(values[dropped], _MOST_COVARIATES)}. That is a loss of "
+            f"{verb}: {listing(values[dropped], _MOST_COVARIATES)}. That is a loss of "
             f"{run.losses[group]:.3g}, where 0 is an exact match and 1 gives up everything."
         )
     else:

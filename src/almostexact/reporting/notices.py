@@ -22,7 +22,10 @@ def notices(
 ) -> tuple[str, ...]:
     sample, runs = encoded.sample, analyses[0].weighting.runs
     said = [*encoded.notices, *(note for run in runs for note in run.importance.notices)]
-    if binned := [c.name for c in sample.covariates if c.cuts is not None]:
+    binned = [c.name for c in sample.covariates if c.cuts is not None]
+    if binned and "malts" in options.method:
+        said.append(f"Matched by distance, without bins: {listing(binned, 12)}.")
+    elif binned:
         said.append(
             f"Cut into bins, and matched by bin: {listing(binned, 12)}. If one holds codes, not "
             f"quantities, keep its values with {option('bins', {binned[0]: None})}."
@@ -32,6 +35,16 @@ def notices(
         said.append(
             f"Some values of {listing(holed)} are missing. A missing value agrees with nothing, so "
             "those units are matched on their other covariates."
+        )
+    if holed and options.missing == "impute":
+        gaps = sum(
+            np.count_nonzero(codes == c.size)
+            for c, codes in zip(sample.covariates, sample.codes, strict=True)
+        )
+        said.append(
+            f"Imputed {len(analyses)} times: {count(int(gaps), 'missing value')} of {listing(holed)}. "
+            "Effects pool the imputations by Rubin's rules. Units and groups show the first "
+            "imputation, and balance uses the observed values."
         )
     if analyses[0].screened.any():
         aside = np.array(sample.names)[analyses[0].screened]
@@ -53,7 +66,7 @@ def holdout_notices(
     options: Options, learned_on: int, smaller_arm: int, larger_arm: int
 ) -> list[str]:
     holdout = options.holdout
-    if options.weights is not None:
+    if options.fixed is not None:
         asked = holdout in ("table", "crossfit")
         return [
             f"With fixed {option('weights')} nothing is learned, so no holdout was used."

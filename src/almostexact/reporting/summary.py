@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from almostexact.errors import option
 from almostexact.estimation.diagnostics import dangers, worst_lines
 from almostexact.estimation.effects import is_binary
 from almostexact.estimation.study import Study
@@ -37,6 +38,8 @@ def summarise(study: Study) -> Summary:
         "excluded": sum(study.encoded.excluded.values()),
         "excluded_for": study.encoded.excluded,
         "unmatched_because": why_unmatched(study),
+        "stopped_because": why_stopped(study),
+        "method": options.method,
         "groups": study.shown.size,
         "matched_exactly": int(exactly),
         "mean_loss": float(np.average(losses, weights=owners)) if len(losses) else None,
@@ -61,6 +64,25 @@ def summarise(study: Study) -> Summary:
             for estimand in ARMS
         }
     return dict(json.loads(json.dumps(summary, allow_nan=False)))
+
+
+def why_stopped(study: Study) -> str:
+    options, runs = study.options, study.runs
+    if stop := next((run.groups.stop for run in runs if run.groups.stop), None):
+        return f"it reached {option(stop, getattr(options, stop))}"
+    left = [
+        [(~run.matched & ~run.held & (run.sample.treated == arm)).any() for arm in (0, 1)]
+        for run in runs
+    ]
+    if not np.any(left):
+        return "every unit was matched"
+    if not options.replace and not np.all(left, axis=1).any():
+        return "one arm had no units left"
+    limit = min(run.importance.max_loss(options) for run in runs)
+    if limit >= 1:
+        return "nothing was left to match on"
+    name = "max_loss" if limit == options.max_loss else "max_pe_increase"
+    return f"no further match was within {option(name, getattr(options, name))}"
 
 
 def describe_covariates(covariates: pl.DataFrame, balance: pl.DataFrame) -> list[dict[str, Any]]:

@@ -3,7 +3,8 @@
 import numpy as np
 import polars as pl
 
-from almostexact.errors import InputError
+from almostexact.errors import InputError, option
+from almostexact.estimation.run import Run
 from almostexact.estimation.study import Study
 from almostexact.reading.table import make_room
 from almostexact.runtime.arrays import Bools, Floats, Ints
@@ -104,6 +105,67 @@ def covariates(study: Study) -> pl.DataFrame:
             pl.Series("screened", study.analyses[0].screened),
         ]
     )
+
+
+def steps(study: Study) -> pl.DataFrame:
+    """With several runs, the steps of each in turn."""
+    if "malts" in study.options.method:
+        raise InputError("MALTS matches on distance and drops no covariates, so it has no steps.")
+    frames = [_steps_of(run).with_columns(run=k) for k, run in enumerate(study.runs)]
+    return pl.concat(frames) if len(frames) > 1 else frames[0].drop("run")
+
+
+def _steps_of(run: Run) -> pl.DataFrame:
+    order, gained = run.steps()
+    dropped, losses = run.groups.dropped(order) & ~run.importance.screened, run.groups.losses[order]
+    if not len(order) or dropped[0].any():  # exact matching is step 0 even if it matched no one
+        dropped = np.vstack([np.zeros(len(run.sample.names), bool), dropped])
+        losses, gained = np.append(0.0, losses), np.vstack([np.zeros(2), gained])
+    waiting = (
+        np.bincount(run.sample.treated[~run.held], minlength=2) - gained.cumsum(axis=0) + gained
+    )
+    best, worst = run.importance.loss.errors or (np.nan, np.nan)
+    step, covariate = np.nonzero(dropped)
+    names = pl.DataFrame({"step": step, "dropped": pl.Series(run.sample.names).gather(covariate)})
+    figures = pl.DataFrame(
+        [
+            pl.Series("step", np.arange(len(losses))),
+            _floats("loss", losses),
+            _floats("pe", best + losses * (worst - best)),
+            _floats("balancing_factor", (gained / np.maximum(waiting, 1)).sum(axis=1)),
+            pl.Series("matched_treated", gained[:, 1].astype(np.int64)),
+            pl.Series("matched_control", gained[:, 0].astype(np.int64)),
+        ]
+    )
+    joined = figures.join(
+        names.group_by("step").agg("dropped"), on="step", how="left", maintain_order="left"
+    )
+    return joined.select("step", pl.col("dropped").fill_null([]), *figures.columns[1:])
+
+
+def imputed(study: Study) -> pl.DataFrame:
+    """The values of the first imputation, which is the one that the tables show."""
+    if study.options.missing != "impute":
+        raise InputError(
+            f"Nothing was imputed. For that, match with {option('missing', 'impute')}."
+        )
+    sample, rows = study.sample, np.flatnonzero(study.encoded.included)
+    kept, parts = study.shown.by_row(~study.shown.dropped(), False), []
+    for j, covariate in enumerate(sample.covariates):
+        gaps = np.flatnonzero(sample.codes[j] == covariate.size)
+        values = covariate.decode(study.analyses[0].sample.codes[j, gaps]).cast(pl.String)
+        names = pl.Series([covariate.name] * len(gaps), dtype=pl.String)
+        parts.append(
+            pl.DataFrame(
+                {
+                    "row": rows[gaps],
+                    "covariate": names,
+                    "value": values,
+                    "matched_on": kept[gaps, j],
+                }
+            )
+        )
+    return pl.concat(parts).sort("row", maintain_order=True)
 
 
 def input_row(study: Study, unit: object) -> int:

@@ -10,6 +10,13 @@ from almostexact.reporting.document import Grid, Points, Section
 from almostexact.reporting.summary import Summary
 
 _MOST_COVARIATES = 20
+METHODS = {
+    "dame": "DAME",
+    "flame": "FLAME",
+    "hybrid": "FLAME, then DAME",
+    "malts": "MALTS",
+    "dame-malts": "DAME, then MALTS",
+}
 POPULATIONS = {"att": "the treated", "atc": "the controls", "ate": "all units"}
 
 
@@ -61,7 +68,10 @@ def finding(summary: Summary) -> str:
 
 
 def opening(summary: Summary) -> Section:
-    return Section(f"Almost-exact matching of {count(summary['rows'], 'row')}", [finding(summary)])
+    return Section(
+        f"Almost-exact matching of {count(summary['rows'], 'row')} by {METHODS[summary['method']]}",
+        [finding(summary)],
+    )
 
 
 def effects(summary: Summary) -> Section:
@@ -116,6 +126,7 @@ def who(summary: Summary) -> Section:
             "covariate in use. For the ATT, the weighted controls count as "
             f"{summary['ess_control']:,.0f}."
         )
+    lines.append(f"Matching stopped because {summary['stopped_because']}.")
     if summary["unmatched_treated"] + summary["unmatched_control"]:
         lines.append(f"Unmatched: {summary['unmatched_because']}.{_how_unmatched_differ(summary)}")
     if summary["holdout_treated"]:
@@ -143,15 +154,16 @@ def _loss_text(loss: float) -> str:
 
 
 def matched_on(summary: Summary) -> Section:
+    by_distance = "malts" in summary["method"]
     ranked = sorted(
         summary["covariates"], key=lambda c: (c["screened"], -c["loss"], c["covariate"])
     )
     rows = [
         [
             shorten(c["covariate"], 32),
-            f"{c['levels']:,}{' bins' * c['binned']}",
+            "any" if c["binned"] and by_distance else f"{c['levels']:,}{' bins' * c['binned']}",
             "set aside" if c["screened"] else _loss_text(c["loss"]),
-            percent(c["share_matched_on"]),
+            "by distance" if c["binned"] and by_distance else percent(c["share_matched_on"]),
             *(
                 "-" if c[key] is None else f"{math.fabs(c[key]):.2f}"
                 for key in ("smd_before", "smd_after")
@@ -163,6 +175,7 @@ def matched_on(summary: Summary) -> Section:
     source = {
         "weights": "share of the given weights",
         "equal": "share of the covariates",
+        "stretch": "share of the stretched distance between random units",
     }.get(summary["importance"], "share of the covariates' power to predict the outcome")
     lines = [
         f"Loss is the {source} that a match gives up. 'Matched on' is the share of matched units "

@@ -1,0 +1,36 @@
+"""Arrange a loss by the bits of a key, for the search kernels."""
+
+import numpy as np
+
+from almostexact.importance.loss import MonotoneLoss
+from almostexact.matching.packing import Layout
+from almostexact.matching.search_kernel import BARRIER, Guide
+from almostexact.runtime.arrays import Bools, Ints
+
+_BYTE_BITS = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1).astype(np.int64).T
+
+
+def build_guide(layout: Layout, loss: MonotoneLoss, exact: Bools) -> Guide:
+    order = layout.covariates
+    floors = np.where(exact, BARRIER, loss.floors)[order]
+    alone = np.where(exact[order], BARRIER, loss.scores(np.eye(len(exact), dtype=bool)[order]))
+
+    def by_top_bit(values: Ints) -> Ints:
+        spread = np.zeros(64 * layout.length, np.int64)
+        spread[layout.positions] = values
+        return spread
+
+    # Bits that no field uses inherit the last field's score; no node branches on them.
+    owner = np.maximum.accumulate(by_top_bit(layout.positions))
+    cheapest = np.full(max(len(order), 64) + 1, BARRIER, np.int64)
+    droppable = np.sort(floors[~exact[order]])
+    cheapest[: len(droppable) + 1] = np.append(0, droppable.cumsum())
+    return Guide(
+        masks=np.array([layout.tops(), layout.lows(), *layout.missing_marks()]),
+        floors=np.minimum(by_top_bit(floors).reshape(-1, 8, 8) @ _BYTE_BITS, BARRIER),
+        alone=by_top_bit(alone)[owner],
+        covariates=by_top_bit(order),
+        name_ranks=by_top_bit(loss.name_ranks()[order]),
+        cheapest=cheapest,
+        learned=loss.model is not None,
+    )
