@@ -168,6 +168,7 @@ def screen():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (defaults, flame, intervals, malts, screen)}
-    for part in sys.argv[1:] or parts:
-        parts[part]()
+    from benchmarks import methods  # workers must be able to import what they run
+
+    for part in sys.argv[1:] or ("defaults", "flame", "intervals", "malts", "screen"):
+        getattr(methods, part)()

@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING, Any
 from almostexact.errors import InputError, MatchWarning
 
 if TYPE_CHECKING:
-    from almostexact.api import match
+    from almostexact.api import load, match
     from almostexact.estimation.effects import Effect
     from almostexact.result import Result
 
 __version__ = "0.1.0"
-__all__ = ["Effect", "InputError", "MatchWarning", "Result", "match"]
+__all__ = ["Effect", "InputError", "MatchWarning", "Result", "load", "match"]
 
 # Imported on first use, so that `almostexact --help` need not wait for numba and polars.
-_HOMES = {"match": "api", "Effect": "estimation.effects", "Result": "result"}
+_HOMES = {"load": "api", "match": "api", "Effect": "estimation.effects", "Result": "result"}
 
 
 def __getattr__(name: str) -> Any:

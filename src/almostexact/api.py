@@ -2,13 +2,14 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 from almostexact.combinations import check_combinations
 from almostexact.estimation.diagnostics import dangers
 from almostexact.options import DEFAULT_BINS, parse_options
-from almostexact.pipeline import conduct
-from almostexact.reading.frames import read_table
+from almostexact.pipeline import conduct, input_files, read_inputs
+from almostexact.reading.hints import parse_hints
 from almostexact.result import Result, warn
 from almostexact.runtime.parallel import using_threads
 
@@ -44,13 +45,33 @@ def match(
     max_seconds: float | None = None,
     seed: int = 0,
     threads: int | None = None,
+    sheet: str | int | None = None,
+    na: Sequence[str | float] = (),
+    text: Sequence[str] = (),
+    decimal: str | None = None,
+    delimiter: str | None = None,
+    encoding: str | None = None,
+    date_format: str | None = None,
 ) -> Result:
     """Match each unit to those of the other arm that agree with it on what matters most."""
-    options = parse_options(locals())
+    options, hints = parse_options(locals()), parse_hints(locals())
     check_combinations(options)
     with using_threads(options.threads):
-        table = read_table(data)
-        wanted = options.holdout == "table" and options.fixed is None
-        study = conduct(table, options, read_table(holdout, "the holdout") if wanted else None)
+        tables = read_inputs(data, holdout, options, hints)
+        study = conduct(*tables, options, hints, input_files(data, holdout))
         warn(dangers(study, "att"))
     return Result(study)
+
+
+def load(folder: str | os.PathLike[str]) -> Result:
+    """Open a study that `Result.save` or `--out` wrote. It answers as the original did.
+
+    Examples
+    --------
+    >>> _ = result.save(folder / "study")
+    >>> ae.load(folder / "study").effect() == result.effect()
+    True
+    """
+    from almostexact.reporting.loading import load_study
+
+    return Result(load_study(Path(folder).expanduser()))

@@ -1,6 +1,9 @@
 """The error and the warning that users see, and the wording they share."""
 
+import csv
 import difflib
+import io
+import shlex
 from collections.abc import Iterable, Sequence
 from contextvars import ContextVar
 
@@ -40,21 +43,26 @@ def option(name: str, value: object = ...) -> str:
     flag = name.replace("_", "-")
     if isinstance(value, bool) and name != "holdout":
         return f"--{flag}" if value else f"--no-{flag}"
-    return f"--{flag}" if value is ... else f"--{flag} {_as_argument(value)}"
+    return f"--{flag}" if value is ... else f"--{flag} {shlex.quote(as_argument(value))}"
 
 
 def _as_python(value: object) -> str:
     return repr(value).replace("'", '"') if '"' not in repr(value) else repr(value)
 
 
-def _as_argument(value: object) -> str:
+def as_argument(value: object) -> str:
+    """A value as its flag takes it."""
     if isinstance(value, dict):
-        text = ",".join(f"{key}={str(item).lower()}" for key, item in value.items())
-    elif isinstance(value, list):
-        text = ",".join(map(str, value))
-    else:
-        text = str(value).lower() if value is None or isinstance(value, bool) else str(value)
-    return f'"{text}"' if " " in text or ";" in text else text
+        rules = (
+            ":".join(map(str, v)) + ":" if isinstance(v, list | tuple) else str(v).lower()
+            for v in value.values()
+        )
+        value = [f"{name}={rule}" for name, rule in zip(value, rules, strict=True)]
+    if isinstance(value, list | tuple):
+        line = io.StringIO()
+        csv.writer(line, lineterminator="").writerow(value)
+        return line.getvalue()
+    return str(value).lower() if value is None or isinstance(value, bool) else str(value)
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

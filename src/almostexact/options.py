@@ -55,6 +55,13 @@ class Options:
         return self.weights if isinstance(self.weights, dict) else None
 
     @property
+    def columns(self) -> list[str]:
+        """Every column that an option names."""
+        roles = filter(None, [self.treatment, self.outcome, self.id, self.cluster])
+        binned = self.bins if isinstance(self.bins, dict) else ()
+        return [*roles, *(self.covariates or ()), *self.exact, *(self.fixed or ()), *binned]
+
+    @property
     def ridge(self) -> bool:
         return isinstance(self.learner, str) and self.learner == "ridge"
 
@@ -73,7 +80,7 @@ def parse_options(given: Mapping[str, Any]) -> Options:
         outcome=_optional_name("outcome", given["outcome"]),
         covariates=None
         if given["covariates"] is None
-        else _names("covariates", given["covariates"]),
+        else column_names("covariates", given["covariates"]),
         id=_optional_name("id", given["id"]),
         treated=_label(given["treated"]),
         cluster=_optional_name("cluster", given["cluster"]),
@@ -83,7 +90,7 @@ def parse_options(given: Mapping[str, Any]) -> Options:
         holdout=_holdout(given["holdout"]),
         max_loss=number("max_loss", given["max_loss"], 0, 1),
         max_pe_increase=_optional_number("max_pe_increase", given["max_pe_increase"], 0),
-        exact=_names("exact", () if given["exact"] is None else given["exact"]),
+        exact=column_names("exact", () if given["exact"] is None else given["exact"]),
         bins=_bins(given["bins"]),
         missing=choice("missing", given["missing"], ("skip", "drop", "impute")),
         imputations=_optional_whole("imputations", given["imputations"], 2),
@@ -157,7 +164,7 @@ def _optional_name(name: str, value: object) -> str | None:
     return None if value is None else column_name(name, value)
 
 
-def _names(name: str, value: object) -> tuple[str, ...]:
+def column_names(name: str, value: object) -> tuple[str, ...]:
     if isinstance(value, str):
         return (value,)
     if not isinstance(value, Iterable):

@@ -3,7 +3,9 @@
 import math
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +22,8 @@ from almostexact.matching import stretched
 from almostexact.matching.methods import Plan, find_groups
 from almostexact.matching.rules import Rules
 from almostexact.options import Options
+from almostexact.reading.frames import is_path, read_table
+from almostexact.reading.hints import Hints
 from almostexact.reading.table import Table
 from almostexact.reporting.notices import notices
 from almostexact.runtime.arrays import Bools
@@ -38,7 +42,31 @@ class _Rotation:
     categorical: Importance | None = None  # for DAME's part of dame-malts
 
 
-def conduct(table: Table, options: Options, holdout: Table | None) -> Study:
+def read_inputs(
+    data: Any, holdout: Any, options: Options, hints: Hints
+) -> tuple[Table, Table | None]:
+    """The data, and the separate holdout if one is used."""
+    wanted = options.holdout == "table" and options.fixed is None
+    for name in hints.given() if not is_path(data) and not (wanted and is_path(holdout)) else ():
+        raise InputError(
+            f"{option(name)} says how to read a file, but the data is a table. Leave it out."
+        )
+    table = read_table(data, hints).answering_to([*options.columns, *hints.text])
+    for name in hints.text if table.file else ():
+        table.labels(name, f"The column in {option('text')}")
+    if not wanted:
+        return table, None
+    own = replace(hints, borrowed=is_path(data))
+    return table, read_table(holdout, own, "the holdout").answering_to(table.frame.columns)
+
+
+def input_files(*sources: Any) -> tuple[Path, ...]:
+    return tuple(Path(source).expanduser().resolve() for source in sources if is_path(source))
+
+
+def conduct(
+    table: Table, holdout: Table | None, options: Options, hints: Hints, inputs: tuple[Path, ...]
+) -> Study:
     encoded = encode(table, options)
     if options.cluster is not None:
         cluster_codes(table, encoded, options.cluster)
@@ -56,7 +84,7 @@ def conduct(table: Table, options: Options, holdout: Table | None) -> Study:
     )
     learned_on = rotations[0].learned_on
     said = notices(options, encoded, separate, analyses, learned_on)
-    return Study(options, table, encoded, analyses, learned_on, said)
+    return Study(options, table, encoded, analyses, learned_on, said, hints, inputs)
 
 
 def _separate_holdout(table: Table, options: Options, sample: Sample) -> Encoded:

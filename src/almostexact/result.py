@@ -1,10 +1,12 @@
 """The result of a match. It only delegates."""
 
 import copy
+import os
 import warnings
 from collections.abc import Iterable
 from functools import cached_property
-from typing import Any, overload
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 import polars as pl
@@ -19,11 +21,14 @@ from almostexact.estimation.subgroups import subgroup_effects
 from almostexact.estimation.tradeoff import tradeoff
 from almostexact.estimation.weighting import ARMS
 from almostexact.options import choice, column_name, flag, number
-from almostexact.reporting import document, tables, text
+from almostexact.reporting import document, figures, tables, text
 from almostexact.reporting.audit import Audit, audit
 from almostexact.reporting.explain import explain
 from almostexact.reporting.summary import summarise
 from almostexact.runtime.arrays import Floats
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def warn(messages: Iterable[str]) -> None:
@@ -297,3 +302,60 @@ class Result:
         ...
         """
         return audit(self._study, predictions)
+
+    def plot(self, kind: str, estimand: str = "att", *, by: str | None = None) -> "Figure":
+        """A matplotlib figure.
+
+        `kind` is "importance", "matched_on", "balance", "cates", "subgroups" or "tradeoff". `by`
+        names the subgroups' column; by default it is the most important covariate of few levels.
+
+        >>> result.plot("balance").savefig(folder / "balance.png")
+        """
+        name = None if by is None else column_name("by", by)
+        figure, cautions = figures.draw(
+            self._study, choice("kind", kind, figures.KINDS), _estimand(estimand), name
+        )
+        warn(cautions)
+        return figure
+
+    def report(
+        self,
+        path: str | os.PathLike[str] = "report.html",
+        *,
+        confidential: bool = False,
+        by: str | None = None,
+    ) -> Path:
+        """Write the report, one HTML file that works offline, and return its path.
+
+        `confidential` leaves out all row-level data. `by` names the column of the subgroup plot.
+
+        >>> result.report(folder / "report.html").name
+        'report.html'
+        """
+        from almostexact.reporting import report, writing
+
+        target = Path(path).expanduser()
+        if target.resolve() in self._study.inputs:
+            raise InputError(f"{str(target)!r} is the input. Give the report another name.")
+        writing.write_text(
+            target,
+            report.render(self._study, self._summary, flag("confidential", confidential), by),
+        )
+        return target
+
+    def save(
+        self, folder: str | os.PathLike[str], *, confidential: bool = False, by: str | None = None
+    ) -> Path:
+        """Write the tables, the summary, the report and all that `load` needs; return the folder.
+
+        An earlier study there is replaced, and nothing else is. The options are the report's: the
+        other files always hold the rows.
+
+        >>> (result.save(folder / "study") / "units.csv").exists()
+        True
+        """
+        from almostexact.reporting import saving
+
+        target = Path(folder).expanduser()
+        saving.save(self._study, self._summary, target, flag("confidential", confidential), by)
+        return target

@@ -1,6 +1,5 @@
 """The commands and their flags."""
 
-import json
 from typing import Annotated, Any
 
 import typer
@@ -39,11 +38,23 @@ def _main(
 
 Text = str | None
 COLUMNS, MATCHING, STOPPING, OUTPUT = "Columns", "Matching", "Stopping early", "Output"
+READING = "Reading the file"
+_FORMATS = "CSV, TSV, Parquet, Excel, Stata, SPSS or SAS; - for standard input."
+File = Annotated[str, typer.Argument(metavar="FILE", help=_FORMATS)]
+Treated = Annotated[Text, _flag(COLUMNS, "VALUE", "The treated label, where it is not evident.")]
+Sheet = Annotated[Text, _flag(READING, "NAME", "The workbook's sheet, by name or number.")]
+Missing = Annotated[list[str] | None, _flag(READING, "A,B", "More values that mean missing.")]
+Verbatim = Annotated[Text, _flag(READING, "A,B", "Columns to keep as labels, exactly as written.")]
+Decimal = Annotated[Text, _flag(READING, "MARK", "The decimal mark: . or ,")]
+Delimiter = Annotated[Text, _flag(READING, "CHAR", "The separator of fields, or tab.")]
+Encoding = Annotated[Text, _flag(READING, "NAME", "The text's encoding, such as cp1251.")]
+DateFormat = Annotated[Text, _flag(READING, "FORMAT", "How dates are written, such as %d/%m/%Y.")]
+Json = Annotated[bool, _flag(OUTPUT, None, "Print only the summary, as JSON.", "--json")]
 
 
 @app.command()
 def match(
-    file: Annotated[str, typer.Argument(metavar="FILE", help="A CSV or Parquet file.")],
+    file: File,
     treatment: Annotated[str, _flag(COLUMNS, "COLUMN", "Who was treated.")],
     outcome: Annotated[
         Text, _flag(COLUMNS, "COLUMN", "The outcome. Optional with --weights.")
@@ -53,9 +64,7 @@ def match(
         _flag(COLUMNS, "A,B,C", "What to match on. Default: all other columns but identifiers."),
     ] = None,
     id: Annotated[Text, _flag(COLUMNS, "COLUMN", "Names the units.")] = None,
-    treated: Annotated[
-        Text, _flag(COLUMNS, "VALUE", "The treated label, where it is not evident.")
-    ] = None,
+    treated: Treated = None,
     cluster: Annotated[
         Text, _flag(COLUMNS, "COLUMN", "Make intervals robust to these clusters.")
     ] = None,
@@ -145,26 +154,73 @@ def match(
     threads: Annotated[
         int | None, _flag(MATCHING, "N", "Threads to use. Default: one for each core.")
     ] = None,
+    sheet: Sheet = None,
+    na: Missing = None,
+    text: Verbatim = None,
+    decimal: Decimal = None,
+    delimiter: Delimiter = None,
+    encoding: Encoding = None,
+    date_format: DateFormat = None,
     by: Annotated[
         Text, _flag(OUTPUT, "COLUMN", "Also give the ATT in each of this column's levels.")
     ] = None,
     out: Annotated[
-        Text, _flag(OUTPUT, "DIR", "Write units.csv, groups.csv and summary.json here.")
+        Text, _flag(OUTPUT, "DIR", "Save the study here: the report, tables and summary.")
     ] = None,
-    as_json: Annotated[
-        bool, _flag(OUTPUT, None, "Print only the summary, as JSON.", "--json")
+    confidential: Annotated[
+        bool, _flag(OUTPUT, None, "Leave row-level data out of the report.", "--confidential")
     ] = False,
+    as_json: Json = False,
 ) -> None:
     """Match treated and control units, and estimate the treatment's effect.
 
-    Example: almostexact match study.csv --treatment quit --outcome weight_gain
+    Example: almostexact match study.csv --treatment quit --outcome weight_gain --out study
     """
     arguments = dict(locals())
-    for name in ("file", "by", "out", "as_json"):
-        del arguments[name]
     with attended():
-        arguments["covariates"], arguments["exact"] = values.names(covariates), values.names(exact)
-        arguments["weights"], arguments["bins"] = values.weights(weights), values.bins(bins)
-        arguments["holdout"] = values.holdout(holdout)
-        result = ae.match(file, **arguments)
-        say(json.dumps(result.to_dict(), indent=2) if as_json else str(result))
+        from almostexact.cli import actions
+
+        actions.match(**values.converted(arguments))
+
+
+@app.command()
+def inspect(
+    file: File,
+    treatment: Annotated[
+        Text, _flag(COLUMNS, "COLUMN", "Also check this as the treatment.")
+    ] = None,
+    outcome: Annotated[Text, _flag(COLUMNS, "COLUMN", "Also check this as the outcome.")] = None,
+    treated: Treated = None,
+    sheet: Sheet = None,
+    na: Missing = None,
+    text: Verbatim = None,
+    decimal: Decimal = None,
+    delimiter: Delimiter = None,
+    encoding: Encoding = None,
+    date_format: DateFormat = None,
+    as_json: Json = False,
+) -> None:
+    """Show how each column of a file would be read and used."""
+    arguments = dict(locals())
+    with attended():
+        from almostexact.cli import actions
+
+        actions.inspect(**values.converted(arguments))
+
+
+@app.command()
+def explain(
+    folder: Annotated[str, typer.Argument(metavar="DIR", help="A study saved with --out.")],
+    unit: Annotated[
+        str,
+        typer.Argument(metavar="UNIT", help="Its id if the study has ids; else its row, from 0."),
+    ],
+    row: Annotated[
+        bool, typer.Option("--row", help="Take UNIT as a row even if there are ids.")
+    ] = False,
+) -> None:
+    """Explain one unit's match, from a saved study."""
+    with attended():
+        from almostexact.cli import actions
+
+        actions.explain(folder, unit, row)

@@ -1,6 +1,7 @@
 """Turn the text of flags into the values that `match` takes."""
 
 import csv
+from typing import Any
 
 from almostexact.errors import InputError, option
 
@@ -57,4 +58,22 @@ def bins(text: str) -> object:
         return rule(text)
     return {
         name: rule(value) for name, value in _pairs("bins", text, "age=18:40:65,zip=none").items()
+    }
+
+
+def converted(arguments: dict[str, Any]) -> dict[str, Any]:
+    readers = {
+        "covariates": names,
+        "exact": names,
+        "text": names,
+        "weights": weights,
+        "bins": bins,
+        "holdout": holdout,
+    }
+    found = {
+        name: readers[name](value) if name in readers else value
+        for name, value in arguments.items()
+    }
+    return found | {
+        "na": [value for listed in arguments["na"] or () for value in names(listed) or ()]
     }

@@ -1,5 +1,6 @@
 """Read the treatment and the outcome."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,11 +9,10 @@ import polars as pl
 
 from almostexact.encoding.levels import Rule, as_numbers, encode_column, tidy
 from almostexact.errors import InputError, listing, option
+from almostexact.reading.cells import NO, YES
 from almostexact.reading.table import Table
-from almostexact.runtime.arrays import Bools, Floats
+from almostexact.runtime.arrays import Bools, Floats, Ints
 
-_YES = {"1", "1.0", "true", "t", "yes", "y", "treated", "treatment", "exposed"}
-_NO = {"0", "0.0", "false", "f", "no", "n", "control", "untreated", "unexposed"}
 LARGEST_OUTCOME = 1e100  # its square, summed over rows, must stay finite
 
 
@@ -41,12 +41,16 @@ def read_arms(table: Table, name: str, treated: object) -> Arms:
     if not values:
         raise InputError(f"{where} is empty: every value is missing.")
     shown = [_shown(value) for value in values]
-    if treated is None:
-        is_treated = _evident(values, shown, where)
+    numbers = _numbers_behind(table, name, codes, len(values))
+    if treated is None and not _are_yes_no(values) and set(numbers) == {0, 1}:
+        is_treated = [number == 1 for number in numbers]
+    elif treated is None:
+        is_treated = _evident(values, shown, where, lambda: _rarest(table, codes, shown))
     else:
         is_treated = [value == treated for value in values]
-        if not any(is_treated):
-            is_treated = [_same(value, treated) for value in values]
+        for candidates in (values, numbers):
+            if not any(is_treated) and candidates:
+                is_treated = [_same(value, treated) for value in candidates]
         if not any(is_treated):
             raise InputError(
                 f"{where} has no value {treated!r}. Set {option('treated')} to one of its values: "
@@ -62,6 +66,26 @@ def read_arms(table: Table, name: str, treated: object) -> Arms:
     return Arms(in_arm, codes < len(values), (listing(controls, 3), listing(treats, 3)), notices)
 
 
+def _numbers_behind(table: Table, name: str, codes: Ints, levels: int) -> list[float]:
+    """The number that each value label stands for, if the file has such."""
+    if name not in table.codes:
+        return []
+    return table.codes[name].gather(np.unique(codes, return_index=True)[1][:levels]).to_list()
+
+
+def _are_yes_no(values: list[Any]) -> bool:
+    return set(map(_word, values)) <= YES | NO
+
+
+def _rarest(table: Table, codes: Ints, shown: list[str]) -> str:
+    """In a file, a third value is often a mark for missing."""
+    if not table.file or len(shown) > 5:
+        return ""
+    code = int(np.bincount(codes)[: len(shown)].argmin())
+    place = table.place(int((codes == code).argmax()))
+    return f" If {shown[code]!r} ({place}) means missing, use {option('na', [shown[code]])}."
+
+
 def _one_arm(where: str, shown: list[str], absent: str) -> InputError:
     return InputError(
         f"{where} has only one arm ({listing(shown)}): there are no {absent} units. Matching "
@@ -72,7 +96,7 @@ def _one_arm(where: str, shown: list[str], absent: str) -> InputError:
 def _same(value: Any, label: object) -> bool:
     """Whether a label typed as text, say on the command line, means this value."""
     if isinstance(value, bool):
-        return _word(label) in (_YES if value else _NO)
+        return _word(label) in (YES if value else NO)
     if isinstance(value, int | float):
         try:
             return float(str(label)) == value
@@ -81,10 +105,12 @@ def _same(value: Any, label: object) -> bool:
     return _word(value) == _word(label)
 
 
-def _evident(values: list[Any], shown: list[str], where: str) -> list[bool]:
+def _evident(
+    values: list[Any], shown: list[str], where: str, more: Callable[[], str]
+) -> list[bool]:
     words = [_word(value) for value in values]
-    if set(words) <= _YES | _NO:
-        return [word in _YES for word in words]
+    if _are_yes_no(values):
+        return [word in YES for word in words]
     if len(values) == 1:
         raise _one_arm(where, shown, "other")
     if len(values) == 2 and sum(word in ("control", "placebo") for word in words) == 1:
@@ -97,15 +123,28 @@ def _evident(values: list[Any], shown: list[str], where: str) -> list[bool]:
         )
     raise InputError(
         f"{where} has {len(values):,} values ({listing(shown)}). Keep two, or name the treated one "
-        f"with {example}."
+        f"with {example}.{more()}"
     )
 
 
-def read_outcome(table: Table, name: str) -> Floats:
-    """The outcome of every input row, NaN where it is missing."""
-    column = tidy(table.column(name, "Outcome column"))
+def read_outcome(table: Table, name: str) -> tuple[Floats, list[str]]:
+    """The outcome of every input row, NaN where it is missing, and notices."""
+    column, notices = tidy(table.column(name, "Outcome column")), []
     if column.dtype in (pl.String, pl.Enum):
-        column = _from_words(table, column.cast(pl.String))
+        texts = column.cast(pl.String)
+        seen = texts.drop_nulls().unique()
+        numbered = name in table.codes and not _are_yes_no(seen.to_list())
+        column = tidy(table.codes[name]) if numbered else _from_words(table, texts)
+        if len(seen) <= 10:
+            pairs = (
+                pl.DataFrame({"text": texts, "number": column.cast(pl.Float64)})
+                .drop_nulls()
+                .unique()
+            )
+            coding = listing(
+                f"{text} = {number:g}" for text, number in pairs.sort("number", "text").rows()
+            )
+            notices = [f"The outcome {name} counts {coding}."] * bool(coding)
     elif column.dtype.is_temporal():
         raise InputError(
             f"Outcome column {name!r} holds dates or times. Convert it to a number, such as days."
@@ -116,13 +155,13 @@ def read_outcome(table: Table, name: str) -> Floats:
             f"Outcome column {name!r} has the value {values[huge[0]]} in {table.place(huge[0])}. "
             "Outcomes must be finite numbers; correct it or make it missing."
         )
-    return values
+    return values, notices
 
 
 def _from_words(table: Table, column: pl.Series) -> pl.Series:
     words = column.str.strip_chars().str.to_lowercase()
-    if words.drop_nulls().is_in(_YES | _NO).all():
-        return words.is_in(_YES)
+    if words.drop_nulls().is_in(YES | NO).all():
+        return words.is_in(YES)
     numbers = words.cast(pl.Float64, strict=False)
     strays = (numbers.is_null() & column.is_not_null()).arg_true()
     if len(strays):

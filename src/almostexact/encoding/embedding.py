@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from almostexact.encoding.sample import Sample
+from almostexact.encoding.sample import Sample, name_order
 from almostexact.errors import InputError, option
 from almostexact.runtime.arrays import Bools, Floats, Ints
 
@@ -24,7 +24,7 @@ class Embedding:
     @classmethod
     def of(cls, sample: Sample, used: Bools) -> "Embedding":
         """A missing value lies at the centre."""
-        order = sorted(np.flatnonzero(used).tolist(), key=sample.names.__getitem__)
+        order = [j for j in name_order(sample.names) if used[j]]
         _check_size(sample, order)
         blocks = [_block(sample, j) for j in order]
         covariates = np.repeat(order, [block.shape[1] for block in blocks]).astype(np.int64)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
+from almostexact import limits
 from almostexact.encoding.arms import Arms, read_arms, read_outcome
 from almostexact.encoding.levels import Rule, as_numbers, encode_column, tidy, with_cuts
 from almostexact.encoding.sample import Covariate, Sample
@@ -39,7 +40,7 @@ class Encoded:
 
 
 def encode(table: Table, options: Options) -> Encoded:
-    table.column(options.treatment, "Treatment column")
+    table.labels(options.treatment, "Treatment column")
     if options.outcome is not None:
         table.column(options.outcome, "Outcome column")
     if options.id is not None:
@@ -71,7 +72,7 @@ def _encode(
     notices: list[str],
 ) -> Encoded:
     arms = read_arms(table, options.treatment, options.treated)
-    outcome = None if options.outcome is None else read_outcome(table, options.outcome)
+    outcome, said = (None, []) if options.outcome is None else read_outcome(table, options.outcome)
     columns = [_finite(table, tidy(table.column(name, "Covariate"))) for name in names]
 
     gaps = {"no treatment": ~arms.known}
@@ -101,7 +102,14 @@ def _encode(
     sample = Sample(
         covariates, np.array(codes), treated, None if outcome is None else outcome[included]
     )
-    return Encoded(sample, arms, included, excluded, (*table.notices, *arms.notices, *notices))
+    for covariate in covariates:
+        if covariate.size > limits.LEVELS:
+            raise InputError(
+                f"Covariate {covariate.name!r} has {covariate.size:,} levels, and the limit is "
+                f"{limits.LEVELS:,}. Group its values, or leave it out of {option('covariates')}."
+            )
+    read = table.inferred(filter(None, [options.treatment, options.outcome, *names]))
+    return Encoded(sample, arms, included, excluded, (*read, *arms.notices, *said, *notices))
 
 
 def _rows_of(column: pl.Series, included: Bools) -> pl.Series:
@@ -129,7 +137,7 @@ def _finite(table: Table, column: pl.Series) -> pl.Series:
 
 
 def _check_id(table: Table, name: str) -> None:
-    column = tidy(table.column(name, "The id column"))
+    column = tidy(table.labels(name, "The id column"))
     if column.has_nulls():
         problem = f"is missing in {table.place(column.is_null().arg_true()[0])}"
     elif column.n_unique() < len(column):

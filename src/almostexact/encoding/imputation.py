@@ -17,7 +17,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.impute import IterativeImputer
 
-from almostexact.encoding.sample import Covariate, Sample
+from almostexact.encoding.sample import Covariate, Sample, name_order
 from almostexact.errors import InputError, option
 from almostexact.runtime import parallel, progress
 from almostexact.runtime.arrays import Floats, Ints
@@ -35,7 +35,7 @@ def impute(sample: Sample, times: int, seed: int) -> list[Sample]:
                 f"Covariate {covariate.name!r} has no values to impute from. Leave it out of "
                 f"{option('covariates')}."
             )
-    order = sorted(range(len(sample.names)), key=sample.names.__getitem__)
+    order = name_order(sample.names)
     outcome = np.zeros(sample.rows) if sample.outcome is None else sample.outcome
     scaled = (outcome - outcome.mean()) / (outcome.std() or 1.0)
     known = [

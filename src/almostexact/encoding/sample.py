@@ -1,9 +1,12 @@
 """The encoded data that every later stage works on."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import polars as pl
 
+from almostexact.reading.hints import fold
 from almostexact.runtime.arrays import Bools, Floats, Ints
 
 
@@ -39,7 +42,7 @@ class Sample:
     def rows(self) -> int:
         return len(self.treated)
 
-    @property
+    @cached_property
     def names(self) -> tuple[str, ...]:
         return tuple(covariate.name for covariate in self.covariates)
 
@@ -54,3 +57,8 @@ class Sample:
         """The same rows, with these covariates alone."""
         covariates = tuple(c for c, keep in zip(self.covariates, chosen, strict=True) if keep)
         return replace(self, covariates=covariates, codes=self.codes[chosen])
+
+
+def name_order(names: Sequence[str]) -> list[int]:
+    """Positions in alphabetical order. Case comes last, so that a header's capitals break no tie."""
+    return sorted(range(len(names)), key=lambda j: (fold(names[j]), names[j]))

@@ -4,6 +4,7 @@ import re
 
 import polars as pl
 
+from almostexact import limits
 from almostexact.errors import InputError, listing, option
 from almostexact.options import Options
 from almostexact.reading.table import Table
@@ -35,13 +36,18 @@ def choose_covariates(table: Table, options: Options) -> tuple[list[str], list[s
     else:
         others = [c for c in table.frame.columns if c not in roles and c != options.cluster]
         names, notices = _by_default(table, list(dict.fromkeys([*others, *options.exact])), options)
+    if len(names) > limits.COVARIATES:
+        raise InputError(
+            f"There are {len(names):,} covariates, and the limit is {limits.COVARIATES:,}. Choose "
+            f"among them with {option('covariates')}."
+        )
     _check_against(table, names, options)
     return names, notices
 
 
 def _by_default(table: Table, others: list[str], options: Options) -> tuple[list[str], list[str]]:
     wanted = {*options.exact, *(options.bins if isinstance(options.bins, dict) else ())}
-    reasons = {name: unusable(table.frame[name]) for name in others if name not in wanted}
+    reasons = {name: unusable(table, name) for name in others if name not in wanted}
     names = [name for name in others if not reasons.get(name)]
     notices = [
         f"Left out as {reason}: {listing(name for name in reasons if reasons[name] == reason)}. "
@@ -55,8 +61,13 @@ def _by_default(table: Table, others: list[str], options: Options) -> tuple[list
     return names, notices
 
 
-def unusable(column: pl.Series) -> str | None:
+def unusable(table: Table, name: str) -> str | None:
     """Why a column is no covariate by default, if it is not."""
+    column = table.frame[name]
+    if name in table.unnamed:
+        return "unnamed"
+    if name in table.problems and not _ID_NAME.search(name):
+        return None  # numbers with one stray word are distinct text, but no identifier
     if column.null_count() == len(column):
         return "empty"
     return "identifiers" if _is_identifier(column) else None

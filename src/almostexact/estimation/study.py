@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 import polars as pl
@@ -17,6 +18,7 @@ from almostexact.estimation.run import Run
 from almostexact.estimation.shown import Shown
 from almostexact.estimation.weighting import Weighting
 from almostexact.options import Options
+from almostexact.reading.hints import Hints
 from almostexact.reading.table import Table
 from almostexact.runtime.arrays import Bools, Ints
 
@@ -29,6 +31,8 @@ class Study:
     analyses: tuple[Analysis, ...]  # one for each imputation
     holdout_rows: int  # that a loss was learned on
     notices: tuple[str, ...]
+    hints: Hints
+    inputs: tuple[Path, ...] = ()  # files that saving must not overwrite
     _balances: dict[str, pl.DataFrame] = field(default_factory=dict)
 
     @property
@@ -80,7 +84,7 @@ class Study:
 
 
 def cluster_codes(table: Table, encoded: Encoded, name: str) -> Ints:
-    column = tidy(table.column(name, "Cluster column"))
+    column = tidy(table.labels(name, "Cluster column"))
     if len(gaps := np.flatnonzero(column.is_null().to_numpy() & encoded.included)):
         raise InputError(
             f"Cluster column {name!r} is missing in {table.place(gaps[0])}. Give every unit a cluster."

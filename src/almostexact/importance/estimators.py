@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from almostexact.encoding.sample import Sample
+from almostexact.encoding.sample import Sample, name_order
 from almostexact.errors import InputError, option, shorten
 from almostexact.runtime.arrays import Bools, Floats, Ints
 
@@ -26,7 +26,7 @@ class Trainer:
         from threadpoolctl import ThreadpoolController
 
         assert holdout.outcome is not None
-        self.by_name = np.array(sorted(range(len(holdout.names)), key=holdout.names.__getitem__))
+        self.by_name = np.array(name_order(holdout.names))
         codes = np.array(
             [_by_frequency(row, holdout.outcome) for row in holdout.codes[self.by_name]]
         )

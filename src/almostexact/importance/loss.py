@@ -2,7 +2,7 @@
 
 Sets are compared by an integer score, so that rounding cannot upset their order: the loss times
 `scale`, plus a surcharge for each covariate. Equal scores go by name: of the covariates on which
-two sets differ, the set that drops the last in code-point order comes first.
+two sets differ, the set that drops the last in the alphabet comes first.
 """
 
 from abc import ABC, abstractmethod
@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from almostexact.encoding.sample import name_order
 from almostexact.importance import ridge_kernel
 from almostexact.importance.ridge_kernel import SURCHARGE, RidgeModel
 from almostexact.runtime.arrays import Bools, Floats, Ints
@@ -43,7 +44,7 @@ class Loss(ABC):
         return 0.0
 
     def name_ranks(self) -> Ints:
-        return np.argsort(sorted(range(len(self.names)), key=self.names.__getitem__))
+        return np.argsort(name_order(self.names))
 
 
 @dataclass(frozen=True)

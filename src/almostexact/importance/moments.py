@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from almostexact.encoding.sample import Sample
+from almostexact.encoding.sample import Sample, name_order
 from almostexact.importance.design import Design, level_totals
 from almostexact.runtime.arrays import Bools, Floats, Ints
 
@@ -66,7 +66,7 @@ def holdout_moments(holdout: Sample) -> Moments:
     sizes = [covariate.size + 1 for covariate in holdout.covariates]
     ranked = [_rank_levels(row, outcome, size) for row, size in zip(codes, sizes, strict=True)]
     # Wide blocks go first, where the most sets share their part of a Cholesky factor.
-    blocks = sorted(range(len(sizes)), key=lambda j: (-len(ranked[j]), holdout.names[j]))
+    blocks = sorted(name_order(holdout.names), key=lambda j: -len(ranked[j]))
     design = Design.build(codes[blocks], [ranked[j] for j in blocks], [sizes[j] for j in blocks])
 
     gram, cross = np.empty((2, design.width, design.width)), np.zeros((2, design.width))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from almostexact.encoding.sample import Sample
+from almostexact.encoding.sample import Sample, name_order
 from almostexact.matching.groups import Groups
 from almostexact.matching.membership import Listed
 from almostexact.matching.packing import Layout
@@ -30,7 +30,7 @@ class _Cells:
     @classmethod
     def of(cls, sample: Sample, offered: Bools, points: Floats) -> "_Cells":
         rows = np.flatnonzero(offered)
-        by_name = sorted(range(len(sample.names)), key=sample.names.__getitem__)
+        by_name = name_order(sample.names)
         columns = [_values(sample, j)[rows] for j in by_name[::-1]] + [sample.treated[rows]]
         order = np.lexsort(columns)
         new = np.append(True, np.any([c[order][1:] != c[order][:-1] for c in columns], axis=0))

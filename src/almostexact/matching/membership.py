@@ -6,6 +6,7 @@ budget that is linear in the rows, and otherwise looked up again, a block at a t
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -49,9 +50,16 @@ class Membership(ABC):
         """One group's members."""
 
     def rows_of(self, group: int) -> Ints:
-        chosen = np.zeros(self.cells + 1, bool)
-        chosen[self.cells_of(group)] = True
-        return np.flatnonzero(chosen[self.cell_of_row])
+        (rows, starts), cells = self._rows_by_cell, self.cells_of(group).astype(np.int64)
+        sizes = starts[cells + 1] - starts[cells]
+        return np.sort(
+            rows[np.repeat(starts[cells + 1] - sizes.cumsum(), sizes) + np.arange(sizes.sum())]
+        )
+
+    @cached_property
+    def _rows_by_cell(self) -> tuple[Ints, Ints]:
+        sizes = np.bincount(self.cell_of_row, minlength=self.cells)
+        return np.argsort(self.cell_of_row), np.append(0, sizes.cumsum())
 
     def gather(self, values: Floats | None = None) -> Floats:
         """Sum a value for each row (by default 1) over members: groups by arms."""

@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from almostexact.encoding.sample import Sample
+from almostexact.encoding.sample import Sample, name_order
 from almostexact.importance import ridge_kernel
 from almostexact.importance.loss import TOLERANCE, Loss, MonotoneLoss
 from almostexact.importance.ridge_kernel import SURCHARGE, RidgeModel, Workspace
@@ -62,10 +62,8 @@ def trie_layout(sample: Sample, loss: Loss, exact: Bools, given_up: Bools) -> La
     """Covariates in the order that prunes soonest."""
     priority = loss.priority if isinstance(loss, MonotoneLoss) else loss.alone()
 
-    def rank(j: int) -> tuple[bool, float, str]:
-        return not exact[j], -priority[j], loss.names[j]
-
-    return Layout.plan(sample.covariates, sorted(np.flatnonzero(~given_up).tolist(), key=rank))
+    order = [j for j in name_order(loss.names) if not given_up[j]]
+    return Layout.plan(sample.covariates, sorted(order, key=lambda j: (not exact[j], -priority[j])))
 
 
 class Searcher:

@@ -2,26 +2,38 @@
 
 import os
 import sys
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from almostexact.errors import InputError
+from almostexact import limits
+from almostexact.errors import InputError, option
 from almostexact.reading.files import read_file
+from almostexact.reading.hints import Hints
 from almostexact.reading.table import Table, check_names
 
 
-def read_table(data: Any, name: str = "the data") -> Table:
-    table = _convert(data, name)
+def is_path(data: object) -> bool:
+    return isinstance(data, str | os.PathLike)
+
+
+def read_table(data: Any, hints: Hints, name: str = "the data") -> Table:
+    if is_path(data):
+        table = replace(read_file(os.fspath(data), hints), file=os.path.basename(data))
+    else:
+        table = _convert(data, name)
+    if table.frame.height > limits.ROWS:
+        raise InputError(
+            f"{table.name} has over {limits.ROWS:,} rows. Use {option('engine', 'duckdb')}."
+        )
     if table.frame.is_empty():
         raise InputError(f"There are no rows in {table.name}: the table is empty.")
     return table
 
 
 def _convert(data: Any, name: str) -> Table:
-    if isinstance(data, str | os.PathLike):
-        return read_file(os.fspath(data))
     if isinstance(data, pl.LazyFrame):
         return Table(data.collect(), name=name)
     if isinstance(data, pl.DataFrame):
@@ -50,18 +62,19 @@ def _from_pandas(data: Any, name: str, pandas: Any) -> Table:
             categorical.add(label)
             columns.append(_categories(values.array).alias(label))
         else:
-            columns.append(_series(values).alias(label))
+            columns.append(plain_series(values).alias(label))
     return Table(pl.DataFrame(columns), "pandas", name, own, frozenset(categorical))
 
 
 def _categories(values: Any) -> pl.Series:
-    labels = _series(values.categories.to_series())
+    labels = plain_series(values.categories.to_series())
     if labels.dtype == pl.String:
         labels = labels.cast(pl.Enum(labels.unique(maintain_order=True)))
     return labels.gather(pl.Series(values.codes).replace(-1, None).cast(pl.UInt32))
 
 
-def _series(values: Any) -> pl.Series:
+def plain_series(values: Any) -> pl.Series:
+    """A pandas series as a polars one."""
     if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf":
         array = values.to_numpy()
         if array.dtype.kind == "f" and array.itemsize not in (4, 8):

@@ -1,13 +1,14 @@
 """A typed table, and the way back to the caller's kind of table."""
 
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import polars as pl
 
 from almostexact.errors import InputError, listing, suggestion
+from almostexact.reading.hints import fold
 from almostexact.runtime.arrays import Ints
 
 Kind = Literal["polars", "pandas", "arrow"]
@@ -20,9 +21,23 @@ class Table:
     name: str = "the data"  # what messages call it
     original: Any = None  # a pandas frame, whose index and types are handed back
     categorical: frozenset[str] = frozenset()  # numeric columns that are declared to be labels
-    notices: tuple[str, ...] = field(default=())
+    notices: tuple[str, ...] = ()  # what was inferred about the file
+    notes: Mapping[str, Sequence[str]] = field(default_factory=dict)  # and about each column
+    problems: Mapping[str, str] = field(default_factory=dict)  # why a column cannot be used as read
+    unnamed: frozenset[str] = frozenset()  # columns whose names are ours
+    codes: Mapping[str, pl.Series] = field(default_factory=dict)  # the numbers behind value labels
+    lines: Ints | None = None  # where each row is in the file
+    line_word: str = "line"
+    file: str | None = None  # its name, if it was read from one
 
     def column(self, name: str, role: str) -> pl.Series:
+        """A column whose values are to be used."""
+        if name in self.problems:
+            raise InputError(self.problems[name])
+        return self.labels(name, role)
+
+    def labels(self, name: str, role: str) -> pl.Series:
+        """A column whose values need only be told apart."""
         if name not in self.frame.columns:
             hint = suggestion(name, self.frame.columns)
             raise InputError(f"{role} {name!r} is not in {self.name}. {hint}")
@@ -30,7 +45,43 @@ class Table:
 
     def place(self, row: int) -> str:
         """Where a row is, in words for a message."""
-        return f"row {row}"
+        return f"row {row}" if self.lines is None else f"{self.line_word} {self.lines[row]}"
+
+    def answering_to(self, names: Iterable[str]) -> "Table":
+        """In a file, a header that differs from a name only in case or spaces takes that name."""
+        columns, renamed = self.frame.columns, dict[str, str]()
+        wanted = set(names) if self.file else set()
+        for name in sorted(wanted - set(columns)):
+            alike = [c for c in columns if fold(c) == fold(name)]
+            if len(alike) == 1 and alike[0] not in wanted:
+                renamed.setdefault(alike[0], name)
+        if not renamed:
+            return self
+
+        def moved(values: Mapping[str, Any]) -> dict[str, Any]:
+            return {renamed.get(name, name): value for name, value in values.items()}
+
+        pairs = listing(f"{old!r} as {new!r}" for old, new in renamed.items())
+        return replace(
+            self,
+            frame=self.frame.rename(renamed),
+            categorical=frozenset(renamed.get(name, name) for name in self.categorical),
+            notices=(*self.notices, f"Read the header {pairs}."),
+            notes=moved(self.notes),
+            problems=moved(self.problems),
+            codes=moved(self.codes),
+        )
+
+    def inferred(self, names: Iterable[str]) -> list[str]:
+        """What was inferred about the file, and about these columns of it."""
+        by_note: dict[str, list[str]] = {}
+        for name in dict.fromkeys(names):
+            for note in self.notes.get(name, ()):
+                by_note.setdefault(note, []).append(name)
+        return [
+            *self.notices,
+            *(f"In {listing(own, 12)}: {note}." for note, own in by_note.items()),
+        ]
 
     def give(self, frame: pl.DataFrame, *, by_row: bool = False) -> Any:
         """`frame` in the caller's kind. With `by_row` it has a row for each input row."""
@@ -38,7 +89,7 @@ class Table:
             return frame.to_arrow(compat_level=pl.CompatLevel.oldest())
         if self.kind == "polars":
             return frame
-        converted = _to_pandas(frame)
+        converted = to_pandas(frame)
         if by_row and self.original is not None:
             converted.index = self.original.index
         return converted
@@ -50,7 +101,7 @@ class Table:
             inputs = self.frame[rows].rename(renamed)
             return self.give(pl.DataFrame([*before, *inputs, *after]))
         chosen = self.original.iloc[rows].rename(columns=renamed)
-        ours = _to_pandas(pl.DataFrame([*before, *after]))
+        ours = to_pandas(pl.DataFrame([*before, *after]))
         for place, name in enumerate(ours.columns):
             chosen.insert(
                 place if name in before.columns else chosen.shape[1], name, ours[name].array
@@ -79,7 +130,7 @@ def check_names(names: Sequence[str], where: str) -> None:
         )
 
 
-def _to_pandas(frame: pl.DataFrame) -> Any:
+def to_pandas(frame: pl.DataFrame) -> Any:
     """Integers and booleans with gaps keep their type, instead of turning into floats."""
     converted = frame.to_pandas()
     for column in frame:

@@ -30,6 +30,7 @@ def summarise(study: Study) -> Summary:
     exactly = owners[~study.shown.dropped()[:, ~study.analyses[0].screened].any(axis=1)].sum()
     summary = {
         "rows": len(status),
+        "file": study.table.file,
         "treatment": options.treatment,
         "treated_label": arms.labels[1],
         "control_label": arms.labels[0],
@@ -52,7 +53,7 @@ def summarise(study: Study) -> Summary:
         "effects": {},
         "warnings": dangers(study, "att"),
         "notices": list(study.notices),
-        "settings": options.as_dict() | {"covariates": sample.names},
+        "settings": options.as_dict() | {"covariates": sample.names} | study.hints.given(),
     }
     if sample.outcome is not None:
         outcome, treated = sample.outcome, sample.treated

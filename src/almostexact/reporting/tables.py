@@ -58,29 +58,29 @@ def units(study: Study) -> pl.DataFrame:
     return pl.DataFrame(ours)
 
 
-def group_codes(study: Study) -> Ints:
+def group_codes(study: Study, chosen: Ints | slice = slice(None)) -> Ints:
     """Covariates by groups: the code matched on, or the missing code where it was dropped."""
     sample, shown = study.analyses[0].sample, study.shown
-    codes = sample.codes.take(shown.examples(), axis=1)
+    codes = sample.codes.take(shown.examples()[chosen], axis=1)
     missing = np.array([[covariate.size] for covariate in sample.covariates], codes.dtype)
-    return np.where(shown.dropped().T, missing, codes)
+    return np.where(shown.dropped()[chosen].T, missing, codes)
 
 
-def groups(study: Study) -> pl.DataFrame:
-    sample, shown, figures = study.sample, study.shown, _group_figures(study)
+def groups(study: Study, chosen: Ints | slice = slice(None)) -> pl.DataFrame:
+    sample, shown, figures = study.sample, study.shown, _group_figures(study)[chosen]
     renamed = make_room(sample.names, GROUP_COLUMNS)
     values = [
         covariate.decode(codes).alias(renamed.get(covariate.name, covariate.name))
-        for covariate, codes in zip(sample.covariates, group_codes(study), strict=True)
+        for covariate, codes in zip(sample.covariates, group_codes(study, chosen), strict=True)
     ]
     return pl.DataFrame(
         [
-            pl.Series("group", np.arange(shown.size)),
+            pl.Series("group", np.arange(shown.size)[chosen]),
             *values,
             *figures.select("n_treated", "n_control"),
-            pl.Series("n_main", shown.owners()),
+            pl.Series("n_main", shown.owners()[chosen]),
             *figures.select("loss", "cate"),
-            _floats("se", shown.by_group(lambda run: run.cate_errors())),
+            _floats("se", shown.by_group(lambda run: run.cate_errors())[chosen]),
         ]
     )
 

@@ -1,0 +1,57 @@
+"""Read numbers as people write them: 1,234.5 or 1.234,5, $12, (12), 12%."""
+
+from dataclasses import dataclass
+
+import polars as pl
+
+_CURRENCY = r"(?:US|[ACR])?\p{Sc}|\b(?:USD|EUR|GBP|CHF|JPY|CAD|AUD|INR|kr)\.?"
+_UNIT = f"{_CURRENCY}|%"
+MARKS = (".", ",")
+
+
+def _pattern(decimal: str) -> str:
+    point, other = (r"\.", ",") if decimal == "." else (",", r"\.")
+    grouped = (
+        rf"[1-9]\d{{0,2}}(?:{other}\d{{2,3}})*{other}\d{{3}}|[1-9]\d{{0,2}}(?:[ '\u2019]\d{{3}})+"
+    )
+    plain = rf"(?:(?:\d+|{grouped})(?:{point}\d*)?|{point}\d+)(?:[eE][-+]?\d+)?"
+    return rf"^[-+]?(?:{plain}|(?i:inf|infinity))$".replace(r"\d", "[0-9]")
+
+
+@dataclass(frozen=True)
+class Numerals:
+    """A column's distinct texts, stripped of their units."""
+
+    bare: pl.Series
+    units: pl.Series  # the currency or percent sign of each, or null
+    fits: dict[str, pl.Series]  # by decimal mark: which of them are numbers
+
+    @classmethod
+    def of(cls, texts: pl.Series) -> "Numerals":
+        bare, units = texts, texts.clear(len(texts))
+        if texts.str.contains(r"[^0-9.,eE+\-]").any():
+            units = texts.str.extract(f"({_UNIT})")
+            bare = texts.str.replace(rf"\s*(?:{_UNIT})\s*", "").str.replace(
+                "\u2212", "-", literal=True
+            )
+            bare = bare.str.replace(r"^\((.*)\)$", "-$1").str.replace(r"^([0-9.,]+)-$", "-$1")
+        return cls(bare, units, {mark: bare.str.contains(_pattern(mark)) for mark in MARKS})
+
+    @property
+    def marks(self) -> list[str]:
+        """The decimal marks under which all of them are numbers."""
+        return [mark for mark in MARKS if self.fits[mark].all()]
+
+    @property
+    def punctuated(self) -> pl.Series:
+        return self.bare.str.contains("[.,]")
+
+    def are_codes(self) -> bool:
+        """Leading zeros, or more digits than a number holds, would be lost."""
+        return bool(self.bare.str.contains(r"^0[0-9]+$|^-?[0-9]{19,}$").any())
+
+    def values(self, decimal: str) -> pl.Series:
+        plain = self.bare.str.replace_all("[, '\u2019]" if decimal == "." else "[. '\u2019]", "")
+        plain = plain.str.replace(",", ".", literal=True)
+        whole = plain.cast(pl.Int64, strict=False)
+        return plain.cast(pl.Float64) if whole.has_nulls() else whole

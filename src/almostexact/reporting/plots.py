@@ -1,0 +1,195 @@
+"""The plots. Each takes a table and gives a matplotlib figure that no window owns."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import polars as pl
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+
+from almostexact.errors import count, shorten
+from almostexact.estimation.diagnostics import worst_lines
+from almostexact.reporting.document import printable
+from almostexact.runtime.arrays import Floats
+
+BLUE, ORANGE, GREY = "#1f5f8b", "#c8641e", "#8a8f98"
+_MOST_LINES = 25
+_WIDTH = 5.2  # inches: narrow enough for its text to be read on a phone
+_PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}  # users' text is never mathematics
+
+
+def _label(text: object, most: int = 26) -> str:
+    return printable(shorten(str(text), most))
+
+
+def _frame(title: str, x_label: str, height: float = 3.2) -> tuple[Figure, Axes]:
+    figure = Figure(figsize=(_WIDTH, height), layout="constrained")
+    axes = figure.subplots()
+    figure.suptitle(title, x=0.01, ha="left", fontsize=12, fontweight="bold", **_PLAIN)
+    axes.set_xlabel(x_label, **_PLAIN)
+    axes.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def _lines(title: str, x_label: str, labels: Sequence[object], of: int = 0) -> tuple[Figure, Axes]:
+    """A frame with a line for each label, the first on top."""
+    title += f" ({len(labels)} of {of})" * (of > len(labels))
+    figure, axes = _frame(title, x_label, 1.3 + 0.25 * max(len(labels), 3))
+    axes.set_yticks(range(len(labels)), [_label(label) for label in labels], **_PLAIN)
+    axes.set_ylim(max(len(labels), 1) - 0.4, -0.6)
+    axes.tick_params(axis="y", length=0, pad=7)
+    axes.grid(axis="x", color="#e6e8eb")
+    axes.set_axisbelow(True)
+    return figure, axes
+
+
+def _say_empty(axes: Axes, reason: str) -> None:
+    axes.text(0.5, 0.5, reason, ha="center", color=GREY, transform=axes.transAxes)
+
+
+def _ranked(covariates: pl.DataFrame) -> pl.DataFrame:
+    return covariates.sort("loss", descending=True, maintain_order=True).head(_MOST_LINES)
+
+
+def importance(covariates: pl.DataFrame) -> Figure:
+    ranked = _ranked(covariates)
+    figure, axes = _lines(
+        "Which covariates matter",
+        "Loss if dropped alone",
+        ranked["covariate"].to_list(),
+        len(covariates),
+    )
+    axes.barh(range(ranked.height), ranked["loss"].to_numpy(), color=BLUE, height=0.65)
+    return figure
+
+
+def matched_on(covariates: pl.DataFrame) -> Figure:
+    ranked = _ranked(covariates)
+    figure, axes = _lines(
+        "What units were matched on",
+        "Matched units that agree exactly on it",
+        ranked["covariate"].to_list(),
+        len(covariates),
+    )
+    axes.barh(
+        range(ranked.height),
+        ranked["share_matched_on"].fill_null(0).to_numpy(),
+        color=BLUE,
+        height=0.65,
+    )
+    axes.set_xlim(0, 1)
+    axes.xaxis.set_major_formatter(PercentFormatter(1))
+    return figure
+
+
+def balance(table: pl.DataFrame) -> Figure:
+    """A Love plot. A covariate with levels shows its least balanced one."""
+    before, after = (
+        worst_lines(table, name).select("covariate", pl.col(name).abs())
+        for name in ("smd_before", "smd_after")
+    )
+    both = before.join(after, on="covariate", maintain_order="left")
+    shown = both.top_k(_MOST_LINES, by=pl.max_horizontal("smd_before", "smd_after"))
+    shown = shown.sort("smd_before", "covariate", descending=True, nulls_last=True)
+    figure, axes = _lines(
+        "Balance", "Absolute standardised difference", shown["covariate"].to_list(), both.height
+    )
+    rows, old, new = (
+        np.arange(shown.height),
+        shown["smd_before"].to_numpy(),
+        shown["smd_after"].to_numpy(),
+    )
+    axes.hlines(rows, old, new, color="#c9cdd3")
+    axes.plot(old, rows, "o", color=ORANGE, markerfacecolor="white", label="before", clip_on=False)
+    axes.plot(new, rows, "o", color=BLUE, label="after matching", clip_on=False)
+    axes.axvline(0.1, color=GREY, linestyle=":")
+    axes.set_xlim(left=0)
+    figure.legend(
+        loc="outside upper right", ncols=2, frameon=False, handletextpad=0, columnspacing=0.8
+    )
+    return figure
+
+
+def cates(values: Floats, outcome: str, whom: str) -> Figure:
+    figure, axes = _frame("Effects in units' own groups", f"CATE on {_label(outcome, 40)}")
+    axes.set_ylabel(f"Matched {whom}s")
+    if not len(values):
+        _say_empty(axes, "No unit was matched.")
+        return figure
+    low, high = np.quantile(values, [0.005, 0.995], method="nearest")
+    if high - low <= 1e-9 * abs(high):
+        low, high = low - max(abs(low), 1) / 2, high + max(abs(high), 1) / 2
+    bins = int(np.clip(np.sqrt(len(values)), 5, 50))
+    axes.hist(
+        np.clip(values, low, high), bins, (low, high), color=BLUE, edgecolor="white", linewidth=0.4
+    )
+    axes.axvline(values.mean(), color=ORANGE, label="mean")
+    axes.legend(frameon=False)
+    return figure
+
+
+def subgroups(table: pl.DataFrame, by: str, estimand: str, outcome: str) -> Figure:
+    """`table` has the subgroups' labels in its first column."""
+    shown = table.head(2 * _MOST_LINES)
+    labels = ["(missing)" if label is None else label for label in shown.to_series()]
+    title = f"{estimand.upper()} by {_label(by, 30)}"
+    figure, axes = _lines(title, f"Effect on {_label(outcome)}, 95% interval", labels, table.height)
+    for line, row in enumerate(shown.iter_rows(named=True)):
+        if row["se"] is not None:
+            axes.hlines(line, row["ci_low"], row["ci_high"], color=BLUE)
+            axes.plot(row["estimate"], line, "o", color=BLUE)
+        words = count(row["n"], "unit") + ": too few" * (row["se"] is None)
+        axes.text(
+            1.02,
+            line,
+            words,
+            va="center",
+            fontsize=9,
+            color="#555",
+            transform=axes.get_yaxis_transform(),
+        )
+    axes.axvline(0, color=GREY, linewidth=0.8)
+    return figure
+
+
+def tradeoff(table: pl.DataFrame, estimand: str, outcome: str) -> Figure:
+    figure, axes = _frame(
+        "Closeness against share matched", "Share matched, as the limit on the loss rises"
+    )
+    known = table.drop_nulls("se")
+    share, estimate, low, high = (
+        known[name].to_numpy() for name in ("share_matched", "estimate", "ci_low", "ci_high")
+    )
+    axes.errorbar(
+        share,
+        estimate,
+        (estimate - low, high - estimate),
+        fmt="o-",
+        color=BLUE,
+        ecolor="#9dbbd0",
+        markersize=4,
+    )
+    labelled = -1.0
+    for x, y, limit in zip(share[::-1], high[::-1], known["max_loss"][::-1], strict=True):
+        if abs(x - labelled) > 0.17:
+            words = "exact" if limit == 0 else f"\u2264{limit:.2g}"
+            axes.annotate(
+                words,
+                (x, y),
+                (0, 3),
+                textcoords="offset points",
+                ha="center",
+                fontsize=9,
+                color="#555",
+            )
+            labelled = x
+    if known.is_empty():
+        _say_empty(axes, "Too few units were matched.")
+    axes.axhline(0, color=GREY, linewidth=0.8)
+    axes.margins(y=0.12)
+    axes.set_xlim(-0.06, 1.08)
+    axes.xaxis.set_major_formatter(PercentFormatter(1))
+    axes.set_ylabel(f"{estimand.upper()} on {_label(outcome, 22)}", **_PLAIN)
+    return figure

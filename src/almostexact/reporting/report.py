@@ -1,0 +1,146 @@
+"""The report: one HTML file that needs nothing else."""
+
+import base64
+import hashlib
+import html
+import io
+import warnings
+from importlib import resources
+from typing import TYPE_CHECKING
+
+from almostexact.errors import shorten
+from almostexact.estimation.sensitivity import sensitivity
+from almostexact.estimation.study import Study
+from almostexact.reporting import figures, methods, text
+from almostexact.reporting.browser import as_script, browser_data
+from almostexact.reporting.document import Points, Section, as_html
+from almostexact.reporting.summary import Summary
+from almostexact.runtime import progress
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+SMALLEST_PUBLIC_SUBGROUP = 10
+CAPTIONS = {
+    "importance": "The share of importance that a match gives up by ignoring the covariate.",
+    "matched_on": "Important covariates are kept for all or most units; the weakest go first.",
+    "balance": "The gap between the arms in standard deviations. Left of the dotted line is good.",
+    "cates": "Each treated unit's group effect, which is noisy in a small group. The end bars "
+    "hold the tails.",
+    "subgroups": "The adjusted effect in each subgroup. With many subgroups, some differ by chance.",
+    "tradeoff": "The effect and its 95% interval when only matches up to the loss shown are used.",
+}
+
+
+def _asset(name: str) -> str:
+    return resources.files("almostexact.reporting").joinpath("page", name).read_text("utf-8")
+
+
+def render(
+    study: Study, summary: Summary, confidential: bool = False, by: str | None = None
+) -> str:
+    body = _opening(summary)
+    if summary["effects"] and summary["groups"]:
+        effects = text.effects(summary)
+        body += as_html(
+            [Section(effects.title, [*effects.parts, str(sensitivity(study, "att"))])], "h2"
+        )
+    body += as_html([text.who(summary), text.matched_on(summary)], "h2")
+    body += _plots(study, summary, confidential, by)
+    if confidential:
+        left_out = (
+            "This report is for a confidential study. It leaves out all row-level data: the groups, "
+            "their members, notes that quote the data, and subgroups of under "
+            f"{SMALLEST_PUBLIC_SUBGROUP} units."
+        )
+        body += as_html([Section("Matched groups", [left_out])], "h2")
+    elif summary["groups"]:
+        data, sampled = browser_data(study)
+        body += as_html([Section("Matched groups", [sampled])], "h2") + _asset("browser.html")
+        body += f'<script type="application/json" id="data">{as_script(data)}</script>'
+    return page(summary, body + closing(summary, confidential))
+
+
+def page(summary: Summary, body: str) -> str:
+    script = _asset("browser.js")
+    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    policy = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; "
+    policy += f"script-src 'sha256-{digest}'"
+    return (
+        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f'<meta http-equiv="Content-Security-Policy" content="{policy}">'
+        f"<title>{html.escape(_title(summary))}</title><style>{_asset('style.css')}</style></head>\n"
+        f"<body><main>{body}</main><script>{script}</script></body></html>\n"
+    )
+
+
+def _title(summary: Summary) -> str:
+    treatment, outcome = shorten(summary["treatment"]), summary["outcome"]
+    return (
+        f"The effect of {treatment} on {shorten(outcome)}"
+        if outcome
+        else f"Matching on {treatment}"
+    )
+
+
+def _opening(summary: Summary) -> str:
+    opening = (
+        f'<p class="kicker">{html.escape(text.opening(summary).title)}</p>'
+        f"<h1>{html.escape(_title(summary))}</h1><p "
+        f'class="finding">{html.escape(text.finding(summary))}</p>'
+    )
+    warned = as_html([Section("Warnings", [Points(summary["warnings"])])], "h2")
+    return opening + f'<aside class="warnings">{warned}</aside>' * bool(summary["warnings"])
+
+
+def _plots(study: Study, summary: Summary, confidential: bool, by: str | None) -> str:
+    by = figures.usual_subgroups(study) if by is None else by
+    possible = bool(summary["effects"] and summary["groups"])
+    kinds = [
+        k
+        for k in figures.KINDS
+        if (possible or k not in figures.NEED_OUTCOME) and (by or k != "subgroups")
+    ]
+    drawn = []
+    for kind in kinds:
+        progress.advance("Drawing the report", len(drawn), len(kinds))
+        fewest = SMALLEST_PUBLIC_SUBGROUP * confidential
+        figure, cautions = figures.draw(
+            study, kind, "att", by if kind == "subgroups" else None, fewest
+        )
+        drawn.append(picture(figure, " ".join([CAPTIONS[kind], *cautions])))
+    progress.advance("Drawing the report", 1, 1)
+    return gallery(drawn)
+
+
+def gallery(pictures: list[str]) -> str:
+    return f'<h2>Plots</h2><div class="plots">{"".join(pictures)}</div>'
+
+
+def picture(figure: "Figure", caption: str) -> str:
+    import matplotlib
+
+    drawing = io.BytesIO()
+    # Text stays text, so the browser's fonts draw any script that matplotlib's lack.
+    with (
+        matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": ""}),
+        warnings.catch_warnings(),
+    ):
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure.savefig(
+            drawing, format="svg", metadata=dict.fromkeys(["Date", "Creator", "Format", "Type"])
+        )
+    source = "data:image/svg+xml;base64," + base64.b64encode(drawing.getvalue()).decode()
+    title = html.escape(figure.get_suptitle())
+    words = f"<figcaption>{html.escape(caption)}</figcaption>"
+    return f'<figure><img alt="{title}" src="{source}">{words}</figure>'
+
+
+def closing(summary: Summary, confidential: bool) -> str:
+    sections = [Section("Methods", [methods.paragraph(summary)])]
+    if summary["notices"] and not confidential:
+        sections.append(Section("Notes", [Points(summary["notices"])]))
+    calls = filter(None, [methods.command(summary), methods.python_call(summary)])
+    repeat = "".join(f"<pre>{html.escape(call)}</pre>" for call in calls)
+    return f'{as_html(sections, "h2")}<h2>To repeat this run</h2><div class="calls">{repeat}</div>'
