@@ -138,7 +138,7 @@ def without_missing_codes(table: Table, hints: Hints) -> Table:
 
 def _numerals(column: _Column) -> Numerals | None:
     """None if the column is words or codes. Numbers with words among them are a problem."""
-    if not column.texts.str.contains("[0-9]").any():
+    if not column.texts.str.contains(r"\d").any():
         return None
     numerals = Numerals.of(column.texts)
     numeric = numerals.fits["."] | numerals.fits[","]
@@ -254,12 +254,13 @@ def _dates(column: _Column, hints: Hints) -> pl.Series | None:
 
 
 def _labels(column: _Column) -> pl.Series:
-    """Spellings that differ only in letter case become the commonest, unless they are names."""
+    """Spellings that differ in case, width or a full stop become the commonest, unless they are ids."""
     if not column.texts.equals(column.raw):
         column.notes.append("trimmed spaces")
     spellings = pl.DataFrame({"text": column.texts, "count": column.counts})
     spellings = spellings.with_columns(
-        pl.col("count").sum().over("text"), key=pl.col("text").str.to_lowercase()
+        pl.col("count").sum().over("text"),
+        key=pl.col("text").str.normalize("NFKC").str.to_lowercase().str.replace(r"(\pL)\.$", "$1"),
     )
     distinct = spellings["key"].n_unique()
     if distinct == column.texts.n_unique() or distinct > max(column.counts.sum() / 2, 20):

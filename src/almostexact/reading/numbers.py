@@ -6,6 +6,9 @@ import polars as pl
 
 _CURRENCY = r"(?:US|[ACR])?\p{Sc}|\b(?:USD|EUR|GBP|CHF|JPY|CAD|AUD|INR|kr)\.?"
 _UNIT = f"{_CURRENCY}|%"
+_WIDE = "".join(
+    map(chr, [*range(0xFF10, 0xFF1A), 0xFF0E, 0xFF0C, 0xFF0D, 0xFF05])
+)  # East Asian forms
 MARKS = (".", ",")
 
 
@@ -29,7 +32,8 @@ class Numerals:
     @classmethod
     def of(cls, texts: pl.Series) -> "Numerals":
         bare, units = texts, texts.clear(len(texts))
-        if texts.str.contains(r"[^0-9.,eE+\-]").any():
+        if texts.str.contains(r"[^0-9.,eE+\-]|-$").any():
+            texts = texts.str.replace_many(list(_WIDE), list("0123456789.,-%"))
             units = texts.str.extract(f"({_UNIT})")
             bare = texts.str.replace(rf"\s*(?:{_UNIT})\s*", "").str.replace(
                 "\u2212", "-", literal=True

@@ -123,7 +123,12 @@ def cates(values: Floats, outcome: str, whom: str) -> Figure:
         low, high = low - max(abs(low), 1) / 2, high + max(abs(high), 1) / 2
     bins = int(np.clip(np.sqrt(len(values)), 5, 50))
     axes.hist(
-        np.clip(values, low, high), bins, (low, high), color=BLUE, edgecolor="white", linewidth=0.4
+        np.clip(values, low, high),
+        bins,
+        range=(low, high),
+        color=BLUE,
+        edgecolor="white",
+        linewidth=0.4,
     )
     axes.axvline(values.mean(), color=ORANGE, label="mean")
     axes.legend(frameon=False)
