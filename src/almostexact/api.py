@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from almostexact.combinations import check_combinations
+from almostexact.engines.choice import choose_engine
 from almostexact.estimation.diagnostics import dangers
 from almostexact.options import DEFAULT_BINS, parse_options
 from almostexact.pipeline import conduct, input_files, read_inputs
@@ -45,6 +46,8 @@ def match(
     max_seconds: float | None = None,
     seed: int = 0,
     threads: int | None = None,
+    engine: str | None = None,
+    memory_limit: str | int | None = None,
     sheet: str | int | None = None,
     na: Sequence[str | float] = (),
     text: Sequence[str] = (),
@@ -56,9 +59,15 @@ def match(
     """Match each unit to those of the other arm that agree with it on what matters most."""
     options, hints = parse_options(locals()), parse_hints(locals())
     check_combinations(options)
+    chosen, inputs = choose_engine(data, engine, memory_limit), input_files(data, holdout)
     with using_threads(options.threads):
-        tables = read_inputs(data, holdout, options, hints)
-        study = conduct(*tables, options, hints, input_files(data, holdout))
+        if chosen != "memory":
+            from almostexact.large import match_in_shards
+
+            result = match_in_shards(chosen, data, holdout, memory_limit, options, hints, inputs)
+            warn(result.to_dict()["warnings"])
+            return result
+        study = conduct(*read_inputs(data, holdout, options, hints), options, hints, inputs)
         warn(dangers(study, "att"))
     return Result(study)
 
@@ -72,6 +81,12 @@ def load(folder: str | os.PathLike[str]) -> Result:
     >>> ae.load(folder / "study").effect() == result.effect()
     True
     """
+    from almostexact.large import LargeResult
+    from almostexact.reporting.folder import open_study
     from almostexact.reporting.loading import load_study
 
-    return Result(load_study(Path(folder).expanduser()))
+    place = Path(folder).expanduser()
+    manifest, parts = open_study(place)
+    if "engine" in manifest:
+        return LargeResult.from_saved(place, manifest, parts)
+    return Result(load_study(place, manifest, parts))

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -56,7 +56,7 @@ def read_inputs(
         table.labels(name, f"The column in {option('text')}")
     if not wanted:
         return table, None
-    own = replace(hints, borrowed=is_path(data))
+    own = hints.for_another_file() if is_path(data) else hints
     return table, read_table(holdout, own, "the holdout").answering_to(table.frame.columns)
 
 

@@ -3,8 +3,8 @@
 import copy
 import os
 import warnings
-from collections.abc import Iterable
-from functools import cached_property
+from collections.abc import Callable, Iterable
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, overload
 
@@ -14,7 +14,7 @@ import polars as pl
 from almostexact.errors import InputError, MatchWarning
 from almostexact.estimation.diagnostics import dangers, why_nothing_matched
 from almostexact.estimation.effects import Effect
-from almostexact.estimation.sensitivity import Sensitivity, sensitivity
+from almostexact.estimation.sensitivity import Sensitivity, sensitivity_of
 from almostexact.estimation.smoothing import smooth
 from almostexact.estimation.study import Study
 from almostexact.estimation.subgroups import subgroup_effects
@@ -24,7 +24,7 @@ from almostexact.options import choice, column_name, flag, number
 from almostexact.reporting import document, figures, tables, text
 from almostexact.reporting.audit import Audit, audit
 from almostexact.reporting.explain import explain
-from almostexact.reporting.summary import summarise
+from almostexact.reporting.summary import findings_of, summarise
 from almostexact.runtime.arrays import Floats
 
 if TYPE_CHECKING:
@@ -65,7 +65,7 @@ class Result:
 
     @cached_property
     def _summary(self) -> dict[str, Any]:
-        return summarise(self._study)
+        return summarise(findings_of(self._study))
 
     def to_dict(self) -> dict[str, Any]:
         """The summary as plain data, as `--json` prints it.
@@ -274,7 +274,7 @@ class Result:
         >>> print(result.sensitivity())
         To move the ATT to zero, a hidden confounder would have to explain ...
         """
-        return sensitivity(self._study, _estimand(estimand))
+        return sensitivity_of(self._study, _estimand(estimand))
 
     def smooth(self) -> Floats:
         """A smoothed CATE for each input row, matched or not; NaN for excluded rows.
@@ -332,14 +332,14 @@ class Result:
         >>> result.report(folder / "report.html").name
         'report.html'
         """
-        from almostexact.reporting import report, writing
+        from almostexact.reporting import writing
 
         target = Path(path).expanduser()
-        if target.resolve() in self._study.inputs:
+        if target.resolve() in self._inputs:
             raise InputError(f"{str(target)!r} is the input. Give the report another name.")
         writing.write_text(
             target,
-            report.render(self._study, self._summary, flag("confidential", confidential), by),
+            self._page(flag("confidential", confidential), by),
         )
         return target
 
@@ -354,8 +354,20 @@ class Result:
         >>> (result.save(folder / "study") / "units.csv").exists()
         True
         """
+        target = Path(folder).expanduser()
+        self._save(target, partial(self._page, flag("confidential", confidential), by))
+        return target
+
+    @property
+    def _inputs(self) -> tuple[Path, ...]:
+        return self._study.inputs
+
+    def _page(self, confidential: bool, by: str | None) -> str:
+        from almostexact.reporting import report
+
+        return report.render(self._study, self._summary, confidential, by)
+
+    def _save(self, target: Path, page: Callable[[], str]) -> None:
         from almostexact.reporting import saving
 
-        target = Path(folder).expanduser()
-        saving.save(self._study, self._summary, target, flag("confidential", confidential), by)
-        return target
+        saving.save(self._study, self._summary, target, page)

@@ -20,8 +20,16 @@ from almostexact.reporting.document import WIDTH, as_text, printable
 def match(
     file: str, by: str | None, out: str | None, confidential: bool, as_json: bool, **options: Any
 ) -> None:
+    sharded = options["engine"] not in (None, "memory")
+    if sharded and by is not None:
+        raise InputError(
+            f"The {options['engine']} engine does not offer {option('by')}. Leave it out."
+        )
     if out is not None:  # before long work, not after it
-        folder.check_destination(Path(out).expanduser(), input_files(file, options["holdout"]))
+        exports = (*folder.ENGINE_TABLES, *folder.EXPORTS[2:]) if sharded else folder.EXPORTS
+        folder.check_destination(
+            Path(out).expanduser(), input_files(file, options["holdout"]), exports
+        )
     elif confidential:
         raise InputError(
             f"{option('confidential')} is about the report, which only {option('out')} writes."

@@ -154,6 +154,12 @@ def match(
     threads: Annotated[
         int | None, _flag(MATCHING, "N", "Threads to use. Default: one for each core.")
     ] = None,
+    engine: Annotated[
+        Text, _flag(READING, "NAME", "duckdb, for Parquet and CSV files larger than memory.")
+    ] = None,
+    memory_limit: Annotated[
+        Text, _flag(READING, "SIZE", "With --engine duckdb. Default: 4GB.")
+    ] = None,
     sheet: Sheet = None,
     na: Missing = None,
     text: Verbatim = None,

@@ -65,5 +65,8 @@ def members(study: Study, row: int) -> list[Section]:
         for n in names
     ]
     header = ["", "this unit", *("treated" if treated[other] else "control" for other in others)]
-    parts = [Grid(header, lines, len(header)), *["* not matched on"] * any(dropped.values())]
+    parts: list[str | Grid] = [
+        Grid(header, lines, len(header)),
+        *["* not matched on"] * any(dropped.values()),
+    ]
     return [Section(f"Members ({len(shown):,} of {len(rows):,})", parts)]

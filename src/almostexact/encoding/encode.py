@@ -15,7 +15,7 @@ from almostexact.errors import InputError, count, listing, option
 from almostexact.options import DEFAULT_BINS, Options
 from almostexact.reading.table import Table
 from almostexact.runtime import parallel
-from almostexact.runtime.arrays import Bools, Ints
+from almostexact.runtime.arrays import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -73,26 +73,12 @@ def _encode(
 ) -> Encoded:
     arms = read_arms(table, options.treatment, options.treated)
     outcome, said = (None, []) if options.outcome is None else read_outcome(table, options.outcome)
-    columns = [_finite(table, tidy(table.column(name, "Covariate"))) for name in names]
+    columns = [usable_column(table, name) for name in names]
 
-    gaps = {"no treatment": ~arms.known}
-    if outcome is not None:
-        gaps["no outcome"] = np.isnan(outcome)
-    if options.missing == "drop" and (holed := [c.is_null() for c in columns if c.has_nulls()]):
-        gaps["a missing covariate"] = np.logical_or.reduce([column.to_numpy() for column in holed])
-    included, excluded = np.ones(table.frame.height, bool), {}
-    for reason, gap in gaps.items():
-        if lost := int(np.count_nonzero(gap & included)):
-            excluded[reason] = lost
-            included &= ~gap
+    included, excluded = exclusions(arms.known, outcome, columns, options)
     treated = arms.treated[included]
     if treated.all() or not treated.any():
-        reasons = listing(f"{count(n, 'row')} with {reason}" for reason, n in excluded.items())
-        remedy = f", or use {option('missing', 'skip')}" * ("a missing covariate" in excluded)
-        raise InputError(
-            f"No {'control' if treated.any() else 'treated'} units are left in {table.name} after "
-            f"excluding {reasons}. Fill in those values{remedy}."
-        )
+        raise no_arm_left(table.name, bool(treated.any()), excluded)
 
     def one(j: int) -> tuple[Covariate, Ints]:
         column, rule = _rows_of(columns[j], included), rules[j]
@@ -104,12 +90,42 @@ def _encode(
     )
     for covariate in covariates:
         if covariate.size > limits.LEVELS:
-            raise InputError(
-                f"Covariate {covariate.name!r} has {covariate.size:,} levels, and the limit is "
-                f"{limits.LEVELS:,}. Group its values, or leave it out of {option('covariates')}."
-            )
+            raise too_many_levels(covariate.name, covariate.size)
     read = table.inferred(filter(None, [options.treatment, options.outcome, *names]))
     return Encoded(sample, arms, included, excluded, (*read, *arms.notices, *said, *notices))
+
+
+def exclusions(
+    known: Bools, outcome: Floats | None, columns: Sequence[pl.Series], options: Options
+) -> tuple[Bools, dict[str, int]]:
+    """The rows that are included, and a count of the others by the first reason that applies."""
+    gaps = {"no treatment": ~known}
+    if outcome is not None:
+        gaps["no outcome"] = np.isnan(outcome)
+    if options.missing == "drop" and (holed := [c.is_null() for c in columns if c.has_nulls()]):
+        gaps["a missing covariate"] = np.logical_or.reduce([column.to_numpy() for column in holed])
+    included, excluded = np.ones(len(known), bool), {}
+    for reason, gap in gaps.items():
+        if lost := int(np.count_nonzero(gap & included)):
+            excluded[reason] = lost
+            included &= ~gap
+    return included, excluded
+
+
+def no_arm_left(where: str, has_treated: bool, excluded: dict[str, int]) -> InputError:
+    reasons = listing(f"{count(n, 'row')} with {reason}" for reason, n in excluded.items())
+    remedy = f", or use {option('missing', 'skip')}" * ("a missing covariate" in excluded)
+    return InputError(
+        f"No {'control' if has_treated else 'treated'} units are left in {where} after excluding "
+        f"{reasons}. Fill in those values{remedy}."
+    )
+
+
+def too_many_levels(name: str, levels: int) -> InputError:
+    return InputError(
+        f"Covariate {name!r} has {levels:,} levels, and the limit is {limits.LEVELS:,}. Group its "
+        f"values, or leave it out of {option('covariates')}."
+    )
 
 
 def _rows_of(column: pl.Series, included: Bools) -> pl.Series:
@@ -127,7 +143,8 @@ def _like(table: Table, column: pl.Series, model: Covariate) -> tuple[Covariate,
     return with_cuts(column.name, as_numbers(column), model.cuts, model.levels.to_list())
 
 
-def _finite(table: Table, column: pl.Series) -> pl.Series:
+def usable_column(table: Table, name: str) -> pl.Series:
+    column = tidy(table.column(name, "Covariate"))
     if column.dtype.is_float() and len(rows := column.is_infinite().arg_true()):
         raise InputError(
             f"Covariate {column.name!r} is infinite in {table.place(rows[0])}. Correct the value "

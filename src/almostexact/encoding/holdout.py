@@ -3,7 +3,7 @@
 import numpy as np
 
 from almostexact.errors import InputError, count, option
-from almostexact.runtime.arrays import Bools
+from almostexact.runtime.arrays import Bools, Ints
 
 MOST_PER_ARM = 25_000  # more rows barely change the losses, and holdout rows are never matched
 FOLDS = 4
@@ -11,13 +11,20 @@ _FEWEST = 2
 
 
 def split(treated: Bools, share: float, seed: int) -> Bools:
-    generator, held = np.random.default_rng(seed), np.zeros(len(treated), bool)
-    for arm in (False, True):
-        rows = np.flatnonzero(treated == arm)
-        _require(len(rows), _FEWEST + 1, arm)
-        size = min(max(round(share * len(rows)), _FEWEST), len(rows) - 1, MOST_PER_ARM)
-        held[generator.choice(rows, size, replace=False)] = True
+    arms, held = (np.flatnonzero(~treated), np.flatnonzero(treated)), np.zeros(len(treated), bool)
+    for rows, ranks in zip(arms, split_ranks(list(map(len, arms)), share, seed), strict=True):
+        held[rows[ranks]] = True
     return held
+
+
+def split_ranks(sizes: list[int], share: float, seed: int) -> list[Ints]:
+    """For arms of these sizes, the places in each that are held out."""
+    generator, ranks = np.random.default_rng(seed), []
+    for arm, rows in enumerate(sizes):
+        _require(rows, _FEWEST + 1, bool(arm))
+        size = min(max(round(share * rows), _FEWEST), rows - 1, MOST_PER_ARM)
+        ranks.append(generator.choice(rows, size, replace=False))
+    return ranks
 
 
 def folds(treated: Bools, seed: int) -> list[Bools]:

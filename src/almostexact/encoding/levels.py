@@ -145,7 +145,13 @@ def with_cuts(name: str, values: Floats, cuts: Floats, labels: list[str]) -> tup
     missing = np.isnan(values)
     codes[missing] = len(labels)
     levels = pl.Series(labels, dtype=pl.String)
-    return Covariate(name, levels, bool(missing.any()), True, cuts, values), codes
+    return Covariate(name, levels, bool(missing.any()), True, cuts, values, pivot_of(values)), codes
+
+
+def pivot_of(values: Floats) -> tuple[float, float]:
+    known = values[~np.isnan(values)]
+    typical = float(known[len(known) // 2]) if len(known) else 0.0
+    return typical, float(np.abs(known - typical).max(initial=0)) or 1.0
 
 
 def _speller(column: pl.Series, ordered: Floats) -> Callable[[float], str] | None:

@@ -20,10 +20,16 @@ class Covariate:
     numeric: bool  # the values are quantities, not labels
     cuts: Floats | None = None  # a bin runs from one cut up to, but without, the next
     values: Floats | None = None  # of a binned covariate: each row's own value, NaN if missing
+    pivot: tuple[float, float] = (0.0, 1.0)  # a typical value, and the furthest distance from it
 
     @property
     def size(self) -> int:
         return len(self.levels)
+
+    def rescaled(self) -> Floats:
+        """The values near 1 and near their origin, so that squares neither overflow nor cancel."""
+        assert self.values is not None
+        return (self.values - self.pivot[0]) / self.pivot[1]
 
     def decode(self, codes: Ints) -> pl.Series:
         return self.levels.clone().extend_constant(None, 1).gather(codes).alias(self.name)

@@ -1,7 +1,10 @@
 """Decide which columns are covariates."""
 
 import re
+from collections.abc import Callable
+from functools import partial
 
+import numpy as np
 import polars as pl
 
 from almostexact import limits
@@ -13,8 +16,10 @@ _ID_NAME = re.compile(r"(?i:(^|[\W_])(id|uuid|key|index|seqn|row|rownames)$|^id[
 _FEWEST_ROWS = 20  # in fewer rows, distinct values are no sign of an identifier
 
 
-def choose_covariates(table: Table, options: Options) -> tuple[list[str], list[str]]:
-    """The covariates' names, and notices about columns left out."""
+def choose_covariates(
+    table: Table, options: Options, judge: Callable[[str], str | None] | None = None
+) -> tuple[list[str], list[str]]:
+    """The covariates' names, and notices about columns left out. `judge` stands in for `unusable`."""
     roles = {options.treatment: "treatment", options.outcome: "outcome", options.id: "id"}
     if len({options.treatment, options.outcome}) == 1 or options.id == options.treatment:
         raise InputError(
@@ -34,8 +39,7 @@ def choose_covariates(table: Table, options: Options) -> tuple[list[str], list[s
     if named:
         names = [*named, *(name for name in options.exact if name not in named)]
     else:
-        others = [c for c in table.frame.columns if c not in roles and c != options.cluster]
-        names, notices = _by_default(table, list(dict.fromkeys([*others, *options.exact])), options)
+        names, notices = _by_default(table, options, judge or partial(unusable, table))
     if len(names) > limits.COVARIATES:
         raise InputError(
             f"There are {len(names):,} covariates, and the limit is {limits.COVARIATES:,}. Choose "
@@ -45,9 +49,19 @@ def choose_covariates(table: Table, options: Options) -> tuple[list[str], list[s
     return names, notices
 
 
-def _by_default(table: Table, others: list[str], options: Options) -> tuple[list[str], list[str]]:
+def default_candidates(table: Table, options: Options) -> list[str]:
+    roles = (options.treatment, options.outcome, options.id, options.cluster)
+    return list(
+        dict.fromkeys([*(c for c in table.frame.columns if c not in roles), *options.exact])
+    )
+
+
+def _by_default(
+    table: Table, options: Options, judge: Callable[[str], str | None]
+) -> tuple[list[str], list[str]]:
+    others = default_candidates(table, options)
     wanted = {*options.exact, *(options.bins if isinstance(options.bins, dict) else ())}
-    reasons = {name: unusable(table, name) for name in others if name not in wanted}
+    reasons = {name: judge(name) for name in others if name not in wanted}
     names = [name for name in others if not reasons.get(name)]
     notices = [
         f"Left out as {reason}: {listing(name for name in reasons if reasons[name] == reason)}. "
@@ -68,32 +82,39 @@ def unusable(table: Table, name: str) -> str | None:
         return "unnamed"
     if name in table.problems and not _ID_NAME.search(name):
         return None  # numbers with one stray word are distinct text, but no identifier
-    if column.null_count() == len(column):
-        return "empty"
-    return "identifiers" if _is_identifier(column) else None
-
-
-def _is_identifier(column: pl.Series) -> bool:
-    """Text that hardly repeats, row numbers, and mostly distinct values under a name like `id`."""
-    text = column.dtype in (pl.String, pl.Categorical, pl.Enum)
-    if not text and not column.dtype.is_numeric():
-        return False
-    head = [value for value in column.head(100).to_list() if value is not None]
+    if column.dtype.is_nested() or column.dtype == pl.Object:
+        return None  # refused later, by name
+    head = [value for value in column.head(100).to_list() if value is not None and value == value]
     if len(set(head)) * 10 < len(head):  # spares most columns the full count
-        return False
-    present = column.drop_nulls()
-    if _ID_NAME.search(column.name):
-        return present.n_unique() > len(present) / 2
-    if len(present) < _FEWEST_ROWS:
-        return False
-    if text:
-        return present.n_unique() > 0.9 * len(present)
-    if column.dtype.is_float() and not all(value.is_integer() for value in head):
-        return False
-    values = present.cast(pl.Float64).to_numpy()
-    return bool(values.max() - values.min() < 2 * len(values)) and present.n_unique() == len(
-        present
-    )
+        return None
+    present = column.drop_nulls().drop_nans() if column.dtype.is_float() else column.drop_nulls()
+    if (
+        column.dtype.is_float()
+        and not _ID_NAME.search(name)
+        and not all(v.is_integer() for v in head)
+    ):
+        return None
+    return judge_values(present, len(present), present.n_unique())
+
+
+def judge_values(values: pl.Series, rows: int, distinct: int) -> str | None:
+    """Identifiers are text that hardly repeats, row numbers, and ids by name that seldom repeat.
+
+    `values` are some of a column's, with its least and greatest among them.
+    """
+    text = values.dtype in (pl.String, pl.Categorical, pl.Enum)
+    if not rows:
+        return "empty"
+    if not text and not values.dtype.is_numeric():
+        return None
+    if _ID_NAME.search(values.name):
+        found = distinct > rows / 2
+    elif text or rows < _FEWEST_ROWS or distinct < rows:
+        found = text and rows >= _FEWEST_ROWS and distinct > 0.9 * rows
+    else:
+        numbers = values.cast(pl.Float64).to_numpy()
+        found = bool((numbers == numbers.round()).all() and np.ptp(numbers) < 2 * rows)
+    return "identifiers" if found else None
 
 
 def _check_against(table: Table, names: list[str], options: Options) -> None:

@@ -1,15 +1,17 @@
 """How alike the arms are before and after matching, on the covariates' original values."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
-from almostexact.encoding.levels import FEW_VALUES
+from almostexact.encoding.levels import FEW_VALUES, pivot_of
 from almostexact.encoding.sample import Covariate, Sample
 from almostexact.estimation import balance_kernel
-from almostexact.estimation.weighting import ARMS, Weighting, effective_size
+from almostexact.estimation.weighting import ARMS, Weighting, dot
 from almostexact.runtime import parallel
+from almostexact.runtime.adding import same
 from almostexact.runtime.arrays import Floats, Ints
 
 # A row's kind is 3 * arm + its part in the estimand.
@@ -23,16 +25,19 @@ MISSING_LEVEL = "(missing)"
 class Sums:
     """Arrays are [line of the table, kind of row, counted or weighted]."""
 
-    covariate: str
-    levels: list[str | None]  # None for a line of quantities
     size: Floats
     first: Floats  # the sum of (value - offset) / unit
     second: Floats  # the sum of its square
-    offset: float = 0.0
-    unit: float = 1.0
+    covariate: str = same()
+    levels: Sequence[str | None] = same()  # None for a line of quantities
+    pivot: tuple[float, float] = same()  # the offset and the unit
 
 
-def balance(sample: Sample, weighting: Weighting, estimand: str) -> pl.DataFrame:
+BalanceSums = tuple[list[Sums], Floats]  # and by arm, the sum of the weights and of their squares
+
+
+def balance_sums(sample: Sample, weighting: Weighting, estimand: str) -> BalanceSums:
+    """They add up over shards."""
     weights, is_target = weighting.weights(estimand), weighting.roles(estimand)[0]
     matched = is_target & (weighting.targets > 0)
     offered = np.logical_or.reduce([~run.held for run in weighting.runs])
@@ -47,27 +52,21 @@ def balance(sample: Sample, weighting: Weighting, estimand: str) -> pl.DataFrame
         return own + level_sums(covariate, totals.transpose(1, 0, 2))
 
     sums = parallel.each(one, range(len(sample.covariates)), rows=sample.rows // 4)
-    sizes = [effective_size(weights * (sample.treated == arm)) for arm in ARMS["ate"]]
-    return balance_table([part for parts in sums for part in parts], estimand, sizes)
+    arms = [weights * (sample.treated == arm) for arm in ARMS["ate"]]
+    return [part for parts in sums for part in parts], np.array(
+        [[w.sum(), dot(w, w)] for w in arms]
+    )
 
 
 def _value_sums(covariate: Covariate, kinds: Ints, weights: Floats) -> Sums:
-    assert covariate.values is not None
-    known = ~np.isnan(covariate.values)
-    scaled, offset, unit = _rescale(covariate.values[known])
-    kinds, both = kinds[known].astype(np.intp), (1.0, weights[known])
-    powers = [
+    scaled = covariate.rescaled()
+    known = ~np.isnan(scaled)
+    scaled, kinds, both = scaled[known], kinds[known].astype(np.intp), (1.0, weights[known])
+    size, first, second = (
         np.stack([np.bincount(kinds, term * weight, KINDS) for weight in both], axis=-1)[None]
         for term in (np.ones(len(scaled)), scaled, scaled * scaled)
-    ]
-    return Sums(covariate.name, [None], powers[0], powers[1], powers[2], offset, unit)
-
-
-def _rescale(values: Floats) -> tuple[Floats, float, float]:
-    """Values near 1 and near their origin, whose squares neither overflow nor cancel."""
-    offset = float(values[len(values) // 2]) if len(values) else 0.0
-    unit = float(np.abs(values - offset).max(initial=0)) or 1.0
-    return (values - offset) / unit, offset, unit
+    )
+    return Sums(size, first, second, covariate.name, [None], covariate.pivot)
 
 
 def level_sums(covariate: Covariate, totals: Floats) -> list[Sums]:
@@ -76,31 +75,37 @@ def level_sums(covariate: Covariate, totals: Floats) -> list[Sums]:
     size = known.sum(axis=0, keepdims=True)
     if covariate.cuts is None:
         if covariate.numeric:
-            scaled, offset, unit = _rescale(np.array(covariate.levels.to_list(), float))
-            first, second = (np.einsum("l,lkh->kh", scaled**power, known)[None] for power in (1, 2))
-            parts.append(Sums(covariate.name, [None], size, first, second, offset, unit))
+            values = np.array(covariate.levels.to_list(), float)
+            offset, unit = pivot_of(values)
+            first, second = (
+                np.einsum("l,lkh->kh", ((values - offset) / unit) ** k, known)[None] for k in (1, 2)
+            )
+            parts.append(Sums(size, first, second, covariate.name, [None], (offset, unit)))
         if not covariate.numeric or 2 < covariate.size <= FEW_VALUES:
             shown = slice(1 if covariate.size == 2 else 0, None)
-            labels: list[str | None] = [str(level) for level in covariate.levels[shown]]
-            sizes = np.broadcast_to(size, known[shown].shape)
-            parts.append(Sums(covariate.name, labels, sizes, known[shown], known[shown]))
+            labels, sizes = (
+                list(map(str, covariate.levels[shown])),
+                np.broadcast_to(size, known[shown].shape),
+            )
+            parts.append(Sums(sizes, known[shown], known[shown], covariate.name, labels, (0, 1)))
     if covariate.has_missing:
-        parts.append(
-            Sums(covariate.name, [MISSING_LEVEL], size + totals[-1:], totals[-1:], totals[-1:])
-        )
+        gaps = totals[-1:]
+        parts.append(Sums(size + gaps, gaps, gaps, covariate.name, [MISSING_LEVEL], (0, 1)))
     return parts
 
 
-def balance_table(parts: list[Sums], estimand: str, sizes: list[float]) -> pl.DataFrame:
+def balance_table(summed: BalanceSums, estimand: str) -> pl.DataFrame:
     """Differences are divided by the spread before matching in the arm that the estimand is for."""
+    parts, sizes = (
+        summed[0],
+        [total**2 / squares if squares else 0.0 for total, squares in summed[1]],
+    )
     lines = [len(part.levels) for part in parts]
     size, first, second = (
         np.concatenate([getattr(part, name) for part in parts])
         for name in ("size", "first", "second")
     )
-    offset, unit = (
-        np.repeat([getattr(p, name) for p in parts], lines) for name in ("offset", "unit")
-    )
+    offset, unit = np.repeat([part.pivot for part in parts], lines, axis=0).T
 
     def moments(kinds: list[int], how: int, units: float | None = None) -> tuple[Floats, Floats]:
         total, ones, squares = (sums[:, kinds, how].sum(axis=1) for sums in (size, first, second))

@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 
 from almostexact.errors import count, listing, option
+from almostexact.estimation.census import Census
 from almostexact.estimation.effects import WHOM
 from almostexact.estimation.study import Study
 from almostexact.estimation.weighting import ARMS, effective_size
@@ -30,6 +31,16 @@ def dangers(study: Study, estimand: str) -> list[str]:
         found += weight_dangers(effective_size(own), len(own), targets, not arm)
     screened = np.array(study.sample.names)[study.analyses[0].screened].tolist()
     return found + imbalance_dangers(study.balance(estimand), screened)
+
+
+def att_dangers(
+    census: Census, balance: pl.DataFrame, screened: Sequence[str], options: Options
+) -> list[str]:
+    """The same, from the sums of a sharded run."""
+    offered, matched = census.statuses[:, :2].sum(axis=1), census.statuses[1, 0]
+    found = overlap_dangers(matched / offered[1], "att", options)
+    found += weight_dangers(balance["ess_control"][0], offered[0], matched, False)
+    return found + imbalance_dangers(balance, screened)
 
 
 def overlap_dangers(share: float, estimand: str, options: Options) -> list[str]:

@@ -1,15 +1,15 @@
 """An effect with its interval, and words for what cannot be estimated."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import stdtr, stdtrit
 
 from almostexact.errors import count
-from almostexact.estimation.analysis import Contrast, Estimator
-from almostexact.runtime.arrays import Floats, Ints
+from almostexact.estimation.sums import Contrast, EffectSums, Scales
+from almostexact.runtime.arrays import Floats
 
 WHOM = {"att": "treated unit", "atc": "control unit", "ate": "unit"}
 
@@ -96,7 +96,7 @@ def p_text(p_value: float | None) -> str:
 
 
 def is_binary(outcome: Floats) -> bool:
-    return outcome[0] in (0, 1) and bool(((outcome == 0) | (outcome == 1)).all())
+    return bool(outcome[0] in (0, 1)) and bool(((outcome == 0) | (outcome == 1)).all())
 
 
 def pool(contrasts: Sequence[Contrast]) -> Contrast:
@@ -113,43 +113,44 @@ def pool(contrasts: Sequence[Contrast]) -> Contrast:
     )
 
 
-def half_width(contrast: Contrast, level: float) -> float:
+def _half_width(contrast: Contrast, level: float) -> float:
     return float(stdtrit(contrast.freedom, (1 + level) / 2)) * math.sqrt(contrast.variance)
 
 
-def effect(estimators: Sequence[Estimator], clusters: Ints | None, level: float) -> Effect:
-    """`estimators` has one for each imputation."""
-    first = estimators[0]
+Contrasts = Sequence[Callable[[Scales], Contrast]]
+
+
+def effect(
+    each: Sequence[EffectSums], binary: bool, level: float, clustered: Contrasts = ()
+) -> Effect:
+    """`each` has the sums of each imputation, and `clustered` replaces their own contrasts."""
+    first, contrasts = each[0], clustered or [sums.contrast for sums in each]
     blank = Effect(first.estimand, first.units, first.adjust, level)
-    if not all(estimator.units for estimator in estimators):
+    if not all(sums.units for sums in each):
         return replace(
             blank, note=f"No {WHOM[first.estimand]} was matched, so there is no estimate."
         )
-    outcome = first.analysis.sample.outcome
-    assert outcome is not None
-    weighted = first.weighting.weights(first.estimand) > 0
-    if np.ptp(outcome[weighted]) == 0:
+    if first.lowest == first.highest:
         note = "The outcome is the same for all matched units, so no interval can be estimated."
         return replace(blank, estimate=0.0, note=note)
 
-    contrast = pool([estimator.contrast(clusters) for estimator in estimators])
+    contrast = pool([own((1.0, 1.0)) for own in contrasts])
     found = replace(blank, estimate=float(contrast.value))
-    binary = is_binary(outcome)
     if math.isnan(contrast.variance):
-        kind = "units" if clusters is None else "clusters"
+        kind = "clusters" if clustered else "units"
         found = replace(found, note=f"An interval needs two matched {kind} in each arm.")
-    elif binary and contrast.variance < 1e-18:
+    elif binary and contrast.variance < 1e-15:
         found = replace(
             found, note="The outcome never varies within an arm, so there is no interval."
         )
     else:
-        found = with_interval(found, contrast)
-    return _with_risk_ratio(found, estimators, clusters) if binary else found
+        found = _with_interval(found, contrast)
+    return _with_risk_ratio(found, each, contrasts) if binary else found
 
 
-def with_interval(found: Effect, contrast: Contrast) -> Effect:
+def _with_interval(found: Effect, contrast: Contrast) -> Effect:
     value, se = float(contrast.value), math.sqrt(contrast.variance)
-    half = half_width(contrast, found.level)
+    half = _half_width(contrast, found.level)
     p_value = float(2 * stdtr(contrast.freedom, -abs(value) / se)) if se else float(value == 0)
     note = None
     if se <= 1e-7 * abs(value):
@@ -159,25 +160,20 @@ def with_interval(found: Effect, contrast: Contrast) -> Effect:
     )
 
 
-def _with_risk_ratio(
-    found: Effect, estimators: Sequence[Estimator], clusters: Ints | None
-) -> Effect:
+def _with_risk_ratio(found: Effect, each: Sequence[EffectSums], contrasts: Contrasts) -> Effect:
     """By the delta method: the log ratio varies as Y(1) / risk1 - Y(0) / risk0 does."""
     logs = []
-    for estimator in estimators:
-        control, treated = estimator.arm_means()
+    for sums, own in zip(each, contrasts, strict=True):
+        control, treated = sums.arm_means()
         if min(control, treated) < 1e-7:
             note = "An arm's estimated risk is not above zero, so there is no risk ratio."
             return replace(found, note=f"{found.note} {note}" if found.note else note)
-        contrast = estimator.contrast(clusters, (1 / control, 1 / treated))
+        contrast = own((1 / control, 1 / treated))
         logs.append(contrast._replace(value=math.log(treated / control)))
-    return with_ratio(found, pool(logs))
-
-
-def with_ratio(found: Effect, log_ratio: Contrast) -> Effect:
+    log_ratio = pool(logs)
     found = replace(found, risk_ratio=math.exp(log_ratio.value))
     if found.se is None:
         return found
-    half = min(half_width(log_ratio, found.level), 500)
+    half = min(_half_width(log_ratio, found.level), 500)
     low, high = math.exp(log_ratio.value - half), math.exp(log_ratio.value + half)
     return replace(found, risk_ratio_low=low, risk_ratio_high=high)

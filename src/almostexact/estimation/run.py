@@ -63,17 +63,16 @@ class Run:
 
     def variances(self, values: Floats, means: Floats) -> Floats:
         """The sample variance over members, NaN where an arm has a single one."""
-        counts, squares = self.groups.counts, self.means(values * values)
-        spread = squares - means * means
-        spread[spread <= 1e-13 * squares] = 0.0  # what is left is rounding error
-        return np.divide(
-            spread * counts, counts - 1, np.full_like(spread, np.nan), where=counts > 1
-        )
+        return variances_from(means, self.means(values * values), self.groups.counts)
+
+    @cached_property
+    def origin(self) -> float:
+        assert self.sample.outcome is not None
+        return float(self.sample.outcome[0])
 
     @cached_property
     def centred_outcome(self) -> Floats:
-        assert self.sample.outcome is not None
-        return np.asarray(self.sample.outcome - self.sample.outcome[0])
+        return np.asarray(self.sample.outcome) - self.origin
 
     @cached_property
     def outcome_means(self) -> Floats:
@@ -92,10 +91,18 @@ class Run:
         _ = self.cates
         return self
 
-    def cate_errors(self) -> Floats:
+    def cate_errors(self, squares: Floats | None = None) -> Floats:
         """By group: Welch's standard error, NaN where an arm has one unit or nothing varies."""
         if self.sample.outcome is None:
             return np.full(self.groups.size, np.nan)
-        variances = self.variances(self.centred_outcome, self.outcome_means)
+        squares = self.means(self.centred_outcome**2) if squares is None else squares
+        variances = variances_from(self.outcome_means, squares, self.groups.counts)
         errors = np.sqrt((variances / self.groups.counts).sum(axis=1))
         return np.where(errors > 0, errors, np.nan)
+
+
+def variances_from(means: Floats, squares: Floats, counts: Floats) -> Floats:
+    """Sample variances from the means of values and of their squares."""
+    spread = squares - means * means
+    spread *= spread > 1e-13 * squares  # anything less is rounding error
+    return spread * counts / np.where(counts > 1, counts - 1, np.nan)

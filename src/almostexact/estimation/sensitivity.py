@@ -6,14 +6,14 @@ holds for any effect that is a weighted mean of outcomes.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from almostexact.estimation.analysis import Estimator
 from almostexact.estimation.effects import Effect
 from almostexact.estimation.study import Study
-from almostexact.estimation.weighting import dot
+from almostexact.estimation.sums import EffectSums
 
 
 @dataclass(frozen=True)
@@ -63,11 +63,14 @@ class Sensitivity:
         return text
 
 
-def sensitivity(study: Study, estimand: str) -> Sensitivity:
-    effect = study.effect(estimand)
+def sensitivity_of(study: Study, estimand: str) -> Sensitivity:
+    return sensitivity(study.effect(estimand), [e.sums for e in study.estimators(estimand, True)])
+
+
+def sensitivity(effect: Effect, each: Sequence[EffectSums]) -> Sensitivity:
     if effect.estimate is None or effect.ci_low is None or effect.ci_high is None:
         return Sensitivity(effect)
-    scale = math.sqrt(np.mean([_bias_scale(e) for e in study.estimators(estimand, True)]))
+    scale = math.sqrt(np.mean([_bias_scale(sums) for sums in each]))
     nearest = max(effect.ci_low, -effect.ci_high, 0.0)
     e_values: tuple[float, ...] = ()
     if effect.risk_ratio and effect.risk_ratio_low and effect.risk_ratio_high:
@@ -78,14 +81,12 @@ def sensitivity(study: Study, estimand: str) -> Sensitivity:
     )
 
 
-def _bias_scale(estimator: Estimator) -> float:
+def _bias_scale(sums: EffectSums) -> float:
     """S squared: the outcome's noise variance times the second moment of the Riesz representer.
 
     Over the n units that carry weight, the representer is n times the estimator's weight.
     """
-    used = estimator.weighting.weights(estimator.estimand) > 0
-    squares = dot(estimator.weights, estimator.weights) / estimator.size**2
-    return float(estimator.analysis.noise[used].sum()) * squares
+    return float(sums.used_noise * sums.powers[0] / sums.size**2)
 
 
 def _robustness(distance: float, scale: float) -> float:

@@ -17,8 +17,8 @@ _MOST_CATEGORIES = 255
 def smooth(analysis: Analysis, seed: int) -> Floats:
     """A ridge fit, and boosted trees for what it leaves, each only as far as validation supports."""
     weighting = analysis.weighting
-    pairs = zip(weighting.shares, analysis.counterfactuals(adjust=True), strict=True)
-    sums = sum(share * analysis.signs * (analysis.outcome - imputed) for share, imputed in pairs)
+    pairs = zip(weighting.shares, analysis.potentials(adjust=True), strict=True)
+    sums = sum(share * own for share, (own, _) in pairs)
     effects = sums / np.where(weighting.targets > 0, weighting.targets, 1)
     weights, folds = _precision_and_folds(analysis, seed)
     linear = _ridge(analysis.features, effects, weights, folds)

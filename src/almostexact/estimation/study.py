@@ -1,7 +1,7 @@
 """Everything that one call of `match` found."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
@@ -12,8 +12,9 @@ from almostexact.encoding.levels import Rule, encode_column, tidy
 from almostexact.encoding.sample import Sample
 from almostexact.errors import InputError, option
 from almostexact.estimation.analysis import Analysis, Estimator
-from almostexact.estimation.balance import balance
-from almostexact.estimation.effects import Effect, effect
+from almostexact.estimation.balance import balance_sums, balance_table
+from almostexact.estimation.census import Census
+from almostexact.estimation.effects import Effect, effect, is_binary
 from almostexact.estimation.run import Run
 from almostexact.estimation.shown import Shown
 from almostexact.estimation.weighting import Weighting
@@ -64,9 +65,34 @@ class Study:
         return [analysis.estimator(estimand, adjust, subgroup) for analysis in self.analyses]
 
     def effect(
-        self, estimand: str, adjust: bool = True, cluster: str | None = None, level: float = 0.95
+        self,
+        estimand: str,
+        adjust: bool = True,
+        cluster: str | None = None,
+        level: float = 0.95,
+        subgroup: Bools | None = None,
     ) -> Effect:
-        return effect(self.estimators(estimand, adjust), self.clusters(cluster), level)
+        estimators, clusters = self.estimators(estimand, adjust, subgroup), self.clusters(cluster)
+        clustered = [] if clusters is None else [partial(e.clustered, clusters) for e in estimators]
+        return effect([estimator.sums for estimator in estimators], self.binary, level, clustered)
+
+    @cached_property
+    def binary(self) -> bool:
+        return self.sample.outcome is not None and is_binary(self.sample.outcome)
+
+    @cached_property
+    def census(self) -> Census:
+        return Census.of(self.sample, self.shown, self.analyses[0].screened)
+
+    @property
+    def limit(self) -> float:
+        """On the loss."""
+        return min(run.importance.max_loss(self.options) for run in self.runs)
+
+    @property
+    def stop(self) -> str | None:
+        """The option that ended a run early, if one did."""
+        return next((run.groups.stop for run in self.runs if run.groups.stop), None)
 
     @cached_property
     def weighting(self) -> Weighting:
@@ -79,7 +105,9 @@ class Study:
 
     def balance(self, estimand: str) -> pl.DataFrame:
         if estimand not in self._balances:
-            self._balances[estimand] = balance(self.sample, self.weighting, estimand)
+            self._balances[estimand] = balance_table(
+                balance_sums(self.sample, self.weighting, estimand), estimand
+            )
         return self._balances[estimand]
 
 

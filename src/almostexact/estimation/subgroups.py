@@ -9,7 +9,7 @@ from almostexact.encoding.encode import rule_for
 from almostexact.encoding.levels import encode_column, tidy
 from almostexact.encoding.sample import Covariate
 from almostexact.errors import InputError, option
-from almostexact.estimation.effects import Effect, effect
+from almostexact.estimation.effects import Effect
 from almostexact.estimation.study import Study
 from almostexact.options import DEFAULT_BINS
 from almostexact.reading.table import make_room
@@ -40,10 +40,7 @@ def subgroup_effects(
             f"{option('exact', [by])} to compare like with like."
         )
     present = np.arange(covariate.size + covariate.has_missing)
-    clusters = study.clusters(cluster)
-    effects = [
-        effect(study.estimators(estimand, adjust, codes == k), clusters, level) for k in present
-    ]
+    effects = [study.effect(estimand, adjust, cluster, level, codes == k) for k in present]
     return effects_table(covariate.decode(present), effects), warnings
 
 

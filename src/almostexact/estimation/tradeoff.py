@@ -1,6 +1,7 @@
 """Closeness against the share matched: what a lower `max_loss` would have given."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -21,7 +22,9 @@ def tradeoff(study: Study, estimand: str, adjust: bool) -> pl.DataFrame:
     losses = np.concatenate([run.groups.per_row(run.losses)[is_target] for run in study.runs])
     losses = losses[losses > 0]
     shares = np.linspace(0, 1, _POINTS + 1)[1:]
-    steps = np.quantile(losses, [*shares, 0.95, 0.99], method="inverted_cdf") if len(losses) else []
+    steps: Any = (
+        np.quantile(losses, [*shares, 0.95, 0.99], method="inverted_cdf") if len(losses) else []
+    )
     limits = np.unique([0.0, *steps])
     if len(limits) == 1 and study.options.max_loss > 0:
         limits = np.array([0.0, study.options.max_loss])
@@ -43,6 +46,6 @@ def _limited(analysis: Analysis, limit: float) -> Analysis:
     for run in runs:
         close = run.losses <= limit + TOLERANCE
         if limit == 0:  # exact matching, even where a covariate could be dropped at no loss
-            close &= ~run.groups.sets.any(axis=0)[run.groups.set_of_group]
+            close &= ~np.any(run.groups.sets, axis=0)[run.groups.set_of_group]
         chosen.append(np.append(close, False)[run.groups.of_row])
     return Analysis(analysis.sample, Weighting(runs, chosen))

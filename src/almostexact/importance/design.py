@@ -64,7 +64,9 @@ class Design:
         firsts = edges[-1] + np.cumsum(
             [0, *(1 if n.owner < 0 else sizes[n.owner] for n in numbers)]
         )
-        values = np.array([number.values for number in numbers]).reshape(-1, codes.shape[1])
+        values = np.array([number.values for number in numbers]).reshape(
+            len(numbers), codes.shape[1]
+        )
         owners = np.array([number.owner for number in numbers], np.int64)
         sparse = Sparse(codes, starts, columns, values, firsts, owners)
         return cls(sparse, edges, int(firsts[-1]), tuple(np.flatnonzero(widths > cap).tolist()))
@@ -114,7 +116,7 @@ class Design:
     def predict(self, coefficients: Floats) -> Floats:
         """Xb, for every row."""
         sparse, padded = self.sparse, np.append(coefficients, 0.0)  # column -1 has no effect
-        effects = {j: padded[self.columns(j)] for j in np.flatnonzero(np.diff(self.edges))}
+        effects = {j: padded[self.columns(j)] for j in np.flatnonzero(np.diff(self.edges)).tolist()}
         predictions = np.zeros(sparse.codes.shape[1])
 
         def part(span: tuple[int, int]) -> None:

@@ -27,7 +27,7 @@ class Moments:
     def widths(self) -> Ints:
         return np.diff(self.edges)
 
-    def block(self, k: int) -> slice:
+    def block(self, k: int | np.integer) -> slice:
         return slice(self.edges[k], self.edges[k + 1])
 
     def without(self, covariates: Bools) -> "Moments":

@@ -33,6 +33,12 @@ def leading_zeros(typing: Any, word: Any) -> Any:
 
 
 @inlined
+def signed(word: Word) -> int:
+    """Numba would turn a sum of signed and unsigned integers into a float."""
+    return np.int64(word)  # type: ignore[return-value]
+
+
+@inlined
 def nonzero_fields(word: Word, tops: Word, lows: Word) -> Word:
     """The top bit of each field that is not zero: adding all ones to its low bits carries."""
     return (((word & lows) + lows) | word) & tops

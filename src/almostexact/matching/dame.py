@@ -14,7 +14,7 @@ from almostexact.matching.rules import Rules
 from almostexact.matching.search import Found, OutOfTimeError, Searcher
 from almostexact.matching.steps import Steps, step_order
 from almostexact.runtime import progress
-from almostexact.runtime.arrays import Bools
+from almostexact.runtime.arrays import Bools, Words
 
 _STAGES = 12
 
@@ -87,7 +87,7 @@ def cut_at_step(
     """Stop where the walk would have after `max_steps`, which counts sets that match no one too."""
     layout = profiles.layout
     unseen = {column.tobytes() for column in steps.sets.T}
-    sets, losses, stop = [], [], steps.stop
+    sets, losses, stop = list[Words](), [], steps.stop
     for dropped, share in in_order(loss, ~rules.exact, given_up):
         if not unseen and sets:
             break

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from almostexact.matching.bits_kernel import ZERO, Word, mix
+from almostexact.matching.bits_kernel import ZERO, Word, mix, signed
 from almostexact.runtime.arrays import Bools, Floats, Ints, Words
 from almostexact.runtime.compiler import kernel
 
@@ -55,7 +55,7 @@ def find_new_matches(
             for w in range(kept.size):
                 state = mix(state, keys[w, i] & kept[w])
                 lacking |= absent[w, i] & kept[w]
-            leader, slot = i, np.int64(state >> np.uint64(64 - bits))
+            leader, slot = i, signed(state >> np.uint64(64 - bits))
             while not lacking:  # a profile that lacks a kept value stays in a group of its own
                 if table[slot] < 0:
                     table[slot] = i

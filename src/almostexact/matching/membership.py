@@ -112,7 +112,7 @@ class Agreement(Membership):
     def __init__(self, profiles: Profiles, values: Words, kept: Words) -> None:
         super().__init__(values.shape[1], profiles.size, profiles.of_row)
         self._tries = profiles.tries
-        self._values, self._kept = np.ascontiguousarray(values), np.ascontiguousarray(kept)
+        self.values, self.kept = np.ascontiguousarray(values), np.ascontiguousarray(kept)
         self._spans = parallel.spans(self.groups, _GROUPS_PER_SPAN)
         self._budget = _KEPT_PER_PROFILE * self.cells + _BLOCK_ENTRIES
         self._stored = parallel.each(self._store, self._spans, rows=self.groups, task="Grouping")
@@ -139,11 +139,11 @@ class Agreement(Membership):
         if start == stop:
             return
         found = np.empty(self.cells + 1 + _BLOCK_ENTRIES, np.uint32)
-        stack = new_stack(len(self._values))
+        stack = new_stack(len(self.values))
         while start < stop:
             bounds = np.empty(2 * (stop - start) + 1, np.uint32)
             end = trie_kernel.list_members(
-                *self._tries, self._values, self._kept, start, stop, stack, bounds, found
+                *self._tries, self.values, self.kept, start, stop, stack, bounds, found
             )
             bounds = bounds[: 2 * (end - start) + 1]
             yield Block(start, bounds, found[: bounds[-1]])

@@ -72,7 +72,7 @@ class Searcher:
     def __init__(self, layout: Layout, loss: MonotoneLoss, rules: Rules) -> None:
         self.rules, self.max_loss, self.deadline = rules, rules.max_loss, math.inf
         self._layout, self._loss, self._model = layout, loss, loss.model or _NO_MODEL
-        self._guide = build_guide(layout, loss, rules.exact)
+        self.guide = build_guide(layout, loss, rules.exact)
         # The part of every score that the kernels leave out: fixed weights that have no field.
         self._unseen = 0 if loss.model else int(loss.floors[layout.given_up].sum())
         self._idle: queue.SimpleQueue[tuple[Workspace, Scratch]] = queue.SimpleQueue()
@@ -87,6 +87,10 @@ class Searcher:
     def nearest(self, sides: Sequence[tuple[Words, Trie]]) -> list[Found]:
         """For queries and the trie to search for them, their first sets there."""
         return [self._priced(*answer) for answer in self._nearest(sides)]
+
+    def bounds(self, found: Found) -> Ints:
+        """The most that a better set could score, on the scale of the guide."""
+        return np.where(found.scores < 0, self._limit, found.scores - self._unseen)
 
     def _priced(self, sets: Words, scores: Ints) -> Found:
         losses = self._loss.share(scores + self._unseen, self._layout.sizes(sets))
@@ -137,7 +141,7 @@ class Searcher:
             search_kernel.search(
                 queries,
                 trie,
-                self._guide,
+                self.guide,
                 self._model,
                 *memory,
                 self._limit,
@@ -163,7 +167,7 @@ class Searcher:
                 quorum_kernel.search(
                     pool,
                     *fields,
-                    self._guide,
+                    self.guide,
                     self._model,
                     *memory,
                     self._limit,
@@ -237,7 +241,7 @@ class Searcher:
         """Time a few queries at each scan size. The choice changes the speed, never the answer."""
         if min(queries.shape[1], trie.keys.shape[1]) < 4096:
             return 0
-        steps = np.diff(self._guide.cheapest[self._guide.cheapest < BARRIER])
+        steps = np.diff(self.guide.cheapest[self.guide.cheapest < BARRIER])
         if len(steps) <= 8 or steps[0] * 4 < np.median(steps):  # counting disagreements says little
             return 0
         few = np.ascontiguousarray(queries[:, :: queries.shape[1] // 32])

@@ -22,6 +22,7 @@ from almostexact.matching.bits_kernel import (
     nonzero_fields,
     popcount,
     prefix,
+    signed,
 )
 from almostexact.matching.trie_kernel import CHILD, DEPTH, START, STOP, Trie, bit_at
 from almostexact.runtime.arrays import Bools, Ints, Words
@@ -75,7 +76,7 @@ def _cache_slot(cache: Words, sets: Words) -> tuple[int, Word]:
     words, state = sets.shape[1], ZERO
     for w in range(words):
         state = mix(state, sets[TRIAL, w])
-    home = np.int64(state >> np.uint64(40))
+    home = signed(state >> np.uint64(40))
     spare = home & (cache.shape[0] - 1)
     for probe in range(_PROBES):
         slot = (home + probe) & (cache.shape[0] - 1)

@@ -13,6 +13,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import islice
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -149,7 +150,7 @@ def _read_regular(
     ]
     for types in dict.fromkeys([tuple(guessed), (pl.String,) * width]):
         try:
-            schema = {str(k): dtype for k, dtype in enumerate(types)}
+            schema: dict[str, Any] = {str(k): dtype for k, dtype in enumerate(types)}
             body = pl.read_csv(
                 data, has_header=False, separator=delimiter, skip_lines=first - 1, schema=schema
             )

@@ -84,7 +84,7 @@ def _choose_sheet(book: Any, hints: Hints, name: str) -> tuple[str, list[str]]:
         return titles[0], []
     heads = {title: book.get_sheet_by_name(title).to_python(nrows=grid.HEAD) for title in titles}
     used = [title for title in titles if heads[title]] or titles[:1]
-    wanted = fold(hints.landmark) if hints.landmark else None
+    wanted = fold(hints.landmark) if hints.landmark else "\0"
     marked = [t for t in used if any(wanted in map(fold, map(str, row)) for row in heads[t])]
     if len(marked or used) > 1:
         raise InputError(

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from io import BufferedReader
 from pathlib import Path
-from typing import cast
+from typing import Any
 
 import polars as pl
 
@@ -68,9 +68,10 @@ def read_file(path: str, hints: Hints) -> Table:
 
 
 @contextmanager
-def _opened(path: str) -> Iterator[tuple[BufferedReader, Path | None]]:
+def _opened(path: str) -> Iterator[tuple[Any, Path | None]]:
     """The unpacked bytes, and a file that holds just those if there is one."""
     with ExitStack() as stack:
+        stream: Any
         on_disk = None
         if path == STANDARD_INPUT:
             stream = BufferedReader(sys.stdin.buffer)  # type: ignore[type-var]
@@ -80,7 +81,7 @@ def _opened(path: str) -> Iterator[tuple[BufferedReader, Path | None]]:
             stream, on_disk = stack.enter_context(file.open("rb")), file if file.is_file() else None
         if stream.peek(2).startswith(b"\x1f\x8b"):
             unpacked = stack.enter_context(gzip.GzipFile(fileobj=stream))
-            stream, on_disk = cast(BufferedReader, unpacked), None
+            stream, on_disk = unpacked, None
         yield stream, on_disk
 
 

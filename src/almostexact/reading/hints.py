@@ -3,7 +3,7 @@
 import codecs
 import unicodedata
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from almostexact.errors import InputError, option
@@ -25,6 +25,9 @@ class Hints:
     def given(self) -> dict[str, Any]:
         values = {f.name: getattr(self, f.name) for f in fields(self) if f.compare}
         return {name: value for name, value in values.items() if value}
+
+    def for_another_file(self) -> "Hints":
+        return replace(self, borrowed=True)
 
     def verbatim(self, name: str) -> bool:
         return fold(name) in map(fold, self.text)

@@ -34,7 +34,7 @@ def read_statistical(path: Path, kind: str, hints: Hints, name: str) -> Table:
             f"not Unicode, name the encoding with {option('encoding')}."
         ) from None
 
-    columns, codes, notes = [], {}, dict[str, list[str]]()
+    columns, codes, notes = [], dict[str, pl.Series](), dict[str, list[str]]()
     for column in frame:
         if meta.readstat_variable_types.get(column.name) == "float" and column.dtype.is_float():
             column = column.cast(pl.Float32)

@@ -27,7 +27,7 @@ class Table:
     unnamed: frozenset[str] = frozenset()  # columns whose names are ours
     codes: Mapping[str, pl.Series] = field(default_factory=dict)  # the numbers behind value labels
     lines: Ints | None = None  # where each row is in the file
-    line_word: str = "line"
+    line_word: str = "line"  # without `lines`, any other word stands for a place that is unknown
     file: str | None = None  # its name, if it was read from one
 
     def column(self, name: str, role: str) -> pl.Series:
@@ -45,7 +45,9 @@ class Table:
 
     def place(self, row: int) -> str:
         """Where a row is, in words for a message."""
-        return f"row {row}" if self.lines is None else f"{self.line_word} {self.lines[row]}"
+        if self.lines is None:
+            return f"row {row}" if self.line_word == "line" else self.line_word
+        return f"{self.line_word} {self.lines[row]}"
 
     def answering_to(self, names: Iterable[str]) -> "Table":
         """In a file, a header that differs from a name only in case or spaces takes that name."""
@@ -86,7 +88,7 @@ class Table:
     def give(self, frame: pl.DataFrame, *, by_row: bool = False) -> Any:
         """`frame` in the caller's kind. With `by_row` it has a row for each input row."""
         if self.kind == "arrow":
-            return frame.to_arrow(compat_level=pl.CompatLevel.oldest())
+            return to_arrow(frame)
         if self.kind == "polars":
             return frame
         converted = to_pandas(frame)
@@ -128,6 +130,11 @@ def check_names(names: Sequence[str], where: str) -> None:
             f"There are duplicate column names in {where}: {listing(twice)}. Rename or remove "
             "the copies."
         )
+
+
+def to_arrow(frame: pl.DataFrame) -> Any:
+    """With the plain types that every reader of Arrow knows."""
+    return frame.to_arrow(compat_level=pl.CompatLevel.oldest())
 
 
 def to_pandas(frame: pl.DataFrame) -> Any:

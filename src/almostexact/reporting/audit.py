@@ -7,6 +7,7 @@ from almostexact.errors import count
 from almostexact.estimation.audit import FALSE_DISCOVERIES, compare, disagreements, read_predictions
 from almostexact.estimation.effects import figure
 from almostexact.estimation.study import Study
+from almostexact.estimation.tabulate import group_codes
 from almostexact.reporting import tables
 from almostexact.reporting.document import Grid, Section, as_text
 
@@ -47,7 +48,9 @@ def audit(study: Study, predictions: Any) -> Audit:
     values, signs = read_predictions(study, predictions)
     compared = compare(study, values, signs)
     worst = disagreements(
-        compared, tables.group_codes(study), tables.covariates(study)["loss"].to_numpy()
+        compared,
+        group_codes(study.analyses[0].sample, study.shown),
+        tables.covariates(study)["loss"].to_numpy(),
     )
     agreement = 1 - float(worst["n_main"].sum()) / float(compared["n_main"].sum())
     rule = (

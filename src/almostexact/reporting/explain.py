@@ -5,6 +5,7 @@ import numpy as np
 from almostexact.errors import count, listing, option
 from almostexact.estimation.effects import figure
 from almostexact.estimation.study import Study
+from almostexact.options import Options
 from almostexact.reporting import tables
 from almostexact.reporting.document import paragraphs
 
@@ -25,7 +26,8 @@ def explain(study: Study, row: int) -> str:
             f"is not matched. {option('holdout', 'crossfit')} matches every row."
         ]
     elif study.shown.of_row[own] < 0:
-        lines = [f"{who} is {arm}, and is unmatched: {why_unmatched(study)}.", *_gaps(study, own)]
+        why = why_unmatched(study.options, study.limit, study.stop)
+        lines = [f"{who} is {arm}, and is unmatched: {why}.", *_gaps(study, own)]
     else:
         lines = [
             f"{who} is {arm}, matched in group {study.shown.of_row[own]}.",
@@ -45,19 +47,18 @@ def _why_excluded(study: Study, row: int) -> str:
 
     names = [study.options.treatment, *filter(None, [study.options.outcome])]
     names += study.sample.names if study.options.missing == "drop" else ()
-    return f"it has no value for {listing(filter(absent, names)) or study.options.outcome}"
+    lacking = listing(name for name in names if absent(name))
+    return f"it has no value for {lacking or study.options.outcome}"
 
 
-def why_unmatched(study: Study) -> str:
-    options = study.options
-    if stop := next((run.groups.stop for run in study.runs if run.groups.stop), None):
+def why_unmatched(options: Options, limit: float, stop: str | None) -> str:
+    if stop:
         return f"the run was stopped by {option(stop, getattr(options, stop))} before a match was found"
     many = options.min_matches > 1
     who = f"fewer than {options.min_matches:,} units" if many else "no unit"
     who += (
         " of the other arm" if options.replace else " left in the other arm (units are used once)"
     )
-    limit = min(run.importance.max_loss(options) for run in study.runs)
     source = option("max_loss" if limit == options.max_loss else "max_pe_increase")
     exact = f" on {listing(options.exact)}" if options.exact else ""
     enough = f"enough to keep the loss within {limit:.3g} ({source})"
@@ -118,7 +119,7 @@ def _match(study: Study, row: int, own: int) -> list[str]:
         more = f" and {len(rows) - 10:,} more" * (len(rows) > 10)
         lines.append(f"With {count(len(rows), noun)}: {study.options.id or 'row'} {names}{more}.")
     if run.sample.outcome is not None:
-        control, treat = run.outcome_means[group] + run.sample.outcome[0]
+        control, treat = run.outcome_means[group] + run.origin
         lines.append(
             f"Mean {study.options.outcome} is {figure(treat)} among the treated and {figure(control)} "
             f"among the controls, so the group's effect (CATE) is {figure(run.cates[group])}."

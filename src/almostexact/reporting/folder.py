@@ -19,7 +19,8 @@ from almostexact.reporting.writing import STAGING, flush, staging_name, writing_
 
 FORMAT, VERSION, MANIFEST = "almostexact study", 1, "study.json"
 EXPORTS = ("units.csv", "groups.csv", "summary.json", "report.html")
-_PART = re.compile(r"(data|index|levels|matches)-[0-9a-f]{16}\.(parquet|npz)")
+ENGINE_TABLES = ("units.parquet", "groups.parquet", "matched_on.parquet")
+_PART = re.compile(r"(data|index|levels|matches|balance|sample)-[0-9a-f]{16}\.(parquet|npz)")
 
 Manifest = dict[str, Any]
 
@@ -111,8 +112,9 @@ def save(
         finally:
             shutil.rmtree(staging, ignore_errors=True)
         outdated = {part["file"] for part in earlier.get("parts", {}).values()} - set(current)
+        stale = set(earlier.get("exports", ())) & {*EXPORTS, *ENGINE_TABLES} - set(exports)
         for path in folder.iterdir():
-            if path.name in outdated and _PART.fullmatch(path.name):
+            if path.name in stale or (path.name in outdated and _PART.fullmatch(path.name)):
                 path.unlink()
             elif path.name.startswith(STAGING):  # left by a run that was killed
                 shutil.rmtree(path, ignore_errors=True)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from almostexact.encoding.arms import read_arms, read_outcome
@@ -37,8 +38,11 @@ def inspect(
                     "values": f"treated: {labels[1]}; control: {labels[0]}",
                 }
             elif column.name == outcome:
-                values = pl.Series(read_outcome(table, column.name)[0])
-                entry |= {"use": "outcome", "values": f"{values.min():g} to {values.max():g}"}
+                values = read_outcome(table, column.name)[0]
+                entry |= {
+                    "use": "outcome",
+                    "values": f"{np.fmin.reduce(values):g} to {np.fmax.reduce(values):g}",
+                }
             else:
                 entry |= _as_covariate(table, column.name)
         except InputError as error:

@@ -12,6 +12,7 @@ import polars as pl
 
 from almostexact.encoding.arms import Arms
 from almostexact.encoding.encode import Encoded
+from almostexact.encoding.levels import pivot_of
 from almostexact.encoding.sample import Covariate, Sample
 from almostexact.estimation.analysis import Analysis
 from almostexact.estimation.run import Run
@@ -45,9 +46,8 @@ class _SavedLoss(Loss):
         raise TypeError("A saved study keeps the losses of its sets, not the model behind them.")
 
 
-def load_study(place: Path) -> Study:
+def load_study(place: Path, manifest: folder.Manifest, parts: dict[str, Path]) -> Study:
     try:
-        manifest, parts = folder.open_study(place)
         with np.load(parts["matches"], allow_pickle=False) as stored:
             return _study(manifest, parts, dict(stored))
     except (
@@ -128,8 +128,9 @@ def _sample(manifest: folder.Manifest, levels: pl.DataFrame, arrays: Arrays, num
             arrays.get(f"cuts/{j}"),
             own.get(f"values/{j}"),
         )
+        pivot = pivot_of(arrays.get(f"sample/0/values/{j}", np.zeros(0)))
         covariates.append(
-            Covariate(described["name"], labels, gaps, described["numeric"], cuts, values)
+            Covariate(described["name"], labels, gaps, described["numeric"], cuts, values, pivot)
         )
     treated = arrays["treated"][arrays["included"]]
     _require(own["codes"].shape[1] == len(treated))

@@ -6,9 +6,11 @@ import numpy as np
 
 from almostexact.encoding.encode import Encoded
 from almostexact.encoding.holdout import FOLDS, MOST_PER_ARM
+from almostexact.encoding.sample import Covariate
 from almostexact.errors import count, listing, option
 from almostexact.estimation.analysis import Analysis
 from almostexact.options import Options
+from almostexact.runtime.arrays import Bools
 
 _SMALL_ARM = 1_000
 
@@ -22,20 +24,8 @@ def notices(
 ) -> tuple[str, ...]:
     sample, runs = encoded.sample, analyses[0].weighting.runs
     said = [*encoded.notices, *(note for run in runs for note in run.importance.notices)]
-    binned = [c.name for c in sample.covariates if c.cuts is not None]
-    if binned and "malts" in options.method:
-        said.append(f"Matched by distance, without bins: {listing(binned, 12)}.")
-    elif binned:
-        said.append(
-            f"Cut into bins, and matched by bin: {listing(binned, 12)}. If one holds codes, not "
-            f"quantities, keep its values with {option('bins', {binned[0]: None})}."
-        )
+    said += covariate_notices(options, sample.covariates, analyses[0].screened)
     holed = [c.name for c in sample.covariates if c.has_missing]
-    if holed and options.missing == "skip":
-        said.append(
-            f"Some values of {listing(holed)} are missing. A missing value agrees with nothing, so "
-            "those units are matched on their other covariates."
-        )
     if holed and options.missing == "impute":
         gaps = sum(
             np.count_nonzero(codes == c.size)
@@ -45,11 +35,6 @@ def notices(
             f"Imputed {len(analyses)} times: {count(int(gaps), 'missing value')} of {listing(holed)}. "
             "Effects pool the imputations by Rubin's rules. Units and groups show the first "
             "imputation, and balance uses the observed values."
-        )
-    if analyses[0].screened.any():
-        aside = np.array(sample.names)[analyses[0].screened]
-        said.append(
-            f"Set aside as noise, and neither matched on nor adjusted for: {listing(aside, 30)}."
         )
     if separate is not None:
         said += [f"Holdout: {notice}" for notice in separate.notices]
@@ -90,3 +75,29 @@ def holdout_notices(
         f"This study is small, so the result depends on which rows were held out. "
         f"{option('holdout', 'crossfit')} uses every row, and depends much less on the seed."
     ] * (smaller_arm < _SMALL_ARM)
+
+
+def covariate_notices(
+    options: Options, covariates: Sequence[Covariate], screened: Bools
+) -> list[str]:
+    said = []
+    binned = [c.name for c in covariates if c.cuts is not None]
+    if binned and "malts" in options.method:
+        said.append(f"Matched by distance, without bins: {listing(binned, 12)}.")
+    elif binned:
+        said.append(
+            f"Cut into bins, and matched by bin: {listing(binned, 12)}. If one holds codes, not "
+            f"quantities, keep its values with {option('bins', {binned[0]: None})}."
+        )
+    holed = [c.name for c in covariates if c.has_missing]
+    if holed and options.missing == "skip":
+        said.append(
+            f"Some values of {listing(holed)} are missing. A missing value agrees with nothing, so "
+            "those units are matched on their other covariates."
+        )
+    if screened.any():
+        aside = np.array([c.name for c in covariates])[screened]
+        said.append(
+            f"Set aside as noise, and neither matched on nor adjusted for: {listing(aside, 30)}."
+        )
+    return said

@@ -112,9 +112,9 @@ def balance(table: pl.DataFrame) -> Figure:
     return figure
 
 
-def cates(values: Floats, outcome: str, whom: str) -> Figure:
+def cates(values: Floats, outcome: str, whom: str, sampled: bool = False) -> Figure:
     figure, axes = _frame("Effects in units' own groups", f"CATE on {_label(outcome, 40)}")
-    axes.set_ylabel(f"Matched {whom}s")
+    axes.set_ylabel(f"Matched {whom}s{' (a sample)' * sampled}")
     if not len(values):
         _say_empty(axes, "No unit was matched.")
         return figure

@@ -4,15 +4,16 @@ import base64
 import hashlib
 import html
 import io
+import json
 import warnings
 from importlib import resources
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from almostexact.errors import shorten
-from almostexact.estimation.sensitivity import sensitivity
+from almostexact.estimation.sensitivity import Sensitivity, sensitivity_of
 from almostexact.estimation.study import Study
-from almostexact.reporting import figures, methods, text
-from almostexact.reporting.browser import as_script, browser_data
+from almostexact.reporting import browser, figures, methods, text
 from almostexact.reporting.document import Points, Section, as_html
 from almostexact.reporting.summary import Summary
 from almostexact.runtime import progress
@@ -39,15 +40,30 @@ def _asset(name: str) -> str:
 def render(
     study: Study, summary: Summary, confidential: bool = False, by: str | None = None
 ) -> str:
+    hidden = sensitivity_of(study, "att") if summary["effects"] else None
+    groups = None if confidential else browser.with_members(study, summary)
+    return page(summary, hidden, _plots(study, summary, confidential, by), groups)
+
+
+def write_exports(staging: Path, summary: Summary, report: str) -> None:
+    (staging / "report.html").write_text(report, "utf-8", "backslashreplace", newline="\n")
+    (staging / "summary.json").write_text(json.dumps(summary, indent=2), "utf-8")
+
+
+def page(
+    summary: Summary,
+    hidden: Sensitivity | None,
+    pictures: list[str],
+    groups: browser.Browser | None,
+) -> str:
+    """Without `groups`, the page is for a confidential study."""
     body = _opening(summary)
     if summary["effects"] and summary["groups"]:
         effects = text.effects(summary)
-        body += as_html(
-            [Section(effects.title, [*effects.parts, str(sensitivity(study, "att"))])], "h2"
-        )
+        body += as_html([Section(effects.title, [*effects.parts, str(hidden)])], "h2")
     body += as_html([text.who(summary), text.matched_on(summary)], "h2")
-    body += _plots(study, summary, confidential, by)
-    if confidential:
+    body += f'<h2>Plots</h2><div class="plots">{"".join(pictures)}</div>'
+    if groups is None:
         left_out = (
             "This report is for a confidential study. It leaves out all row-level data: the groups, "
             "their members, notes that quote the data, and subgroups of under "
@@ -55,13 +71,16 @@ def render(
         )
         body += as_html([Section("Matched groups", [left_out])], "h2")
     elif summary["groups"]:
-        data, sampled = browser_data(study)
-        body += as_html([Section("Matched groups", [sampled])], "h2") + _asset("browser.html")
-        body += f'<script type="application/json" id="data">{as_script(data)}</script>'
-    return page(summary, body + closing(summary, confidential))
+        body += as_html([Section("Matched groups", [groups.sampled])], "h2") + _asset(
+            "browser.html"
+        )
+        body += (
+            f'<script type="application/json" id="data">{browser.as_script(groups.data)}</script>'
+        )
+    return _document(summary, body + _closing(summary, groups is None))
 
 
-def page(summary: Summary, body: str) -> str:
+def _document(summary: Summary, body: str) -> str:
     script = _asset("browser.js")
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     policy = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; "
@@ -94,7 +113,7 @@ def _opening(summary: Summary) -> str:
     return opening + f'<aside class="warnings">{warned}</aside>' * bool(summary["warnings"])
 
 
-def _plots(study: Study, summary: Summary, confidential: bool, by: str | None) -> str:
+def _plots(study: Study, summary: Summary, confidential: bool, by: str | None) -> list[str]:
     by = figures.usual_subgroups(study) if by is None else by
     possible = bool(summary["effects"] and summary["groups"])
     kinds = [
@@ -102,7 +121,7 @@ def _plots(study: Study, summary: Summary, confidential: bool, by: str | None) -
         for k in figures.KINDS
         if (possible or k not in figures.NEED_OUTCOME) and (by or k != "subgroups")
     ]
-    drawn = []
+    drawn: list[str] = []
     for kind in kinds:
         progress.advance("Drawing the report", len(drawn), len(kinds))
         fewest = SMALLEST_PUBLIC_SUBGROUP * confidential
@@ -111,11 +130,7 @@ def _plots(study: Study, summary: Summary, confidential: bool, by: str | None) -
         )
         drawn.append(picture(figure, " ".join([CAPTIONS[kind], *cautions])))
     progress.advance("Drawing the report", 1, 1)
-    return gallery(drawn)
-
-
-def gallery(pictures: list[str]) -> str:
-    return f'<h2>Plots</h2><div class="plots">{"".join(pictures)}</div>'
+    return drawn
 
 
 def picture(figure: "Figure", caption: str) -> str:
@@ -137,7 +152,7 @@ def picture(figure: "Figure", caption: str) -> str:
     return f'<figure><img alt="{title}" src="{source}">{words}</figure>'
 
 
-def closing(summary: Summary, confidential: bool) -> str:
+def _closing(summary: Summary, confidential: bool) -> str:
     sections = [Section("Methods", [methods.paragraph(summary)])]
     if summary["notices"] and not confidential:
         sections.append(Section("Notes", [Points(summary["notices"])]))

@@ -1,6 +1,6 @@
 """Write a study's state as JSON, Parquet and plain arrays. `loading` is its inverse."""
 
-import json
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -16,11 +16,9 @@ from almostexact.reporting.summary import Summary
 from almostexact.reporting.writing import write_csv
 
 
-def save(study: Study, summary: Summary, place: Path, confidential: bool, by: str | None) -> None:
+def save(study: Study, summary: Summary, place: Path, page: Callable[[], str]) -> None:
     def write(staging: Path) -> folder.Manifest:
-        page = report.render(study, summary, confidential, by)
-        (staging / "report.html").write_text(page, "utf-8", "backslashreplace", newline="\n")
-        (staging / "summary.json").write_text(json.dumps(summary, indent=2), "utf-8")
+        report.write_exports(staging, summary, page())
         write_csv(tables.units(study), staging / "units.csv")
         write_csv(tables.groups(study), staging / "groups.csv")
         return _write_state(study, staging)

@@ -1,92 +1,142 @@
 """The summary as plain data: what `--json` prints, and what the text and the report are made of."""
 
 import json
-from dataclasses import asdict
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 import polars as pl
 
 from almostexact.errors import option
+from almostexact.estimation.census import Census
 from almostexact.estimation.diagnostics import dangers, worst_lines
-from almostexact.estimation.effects import is_binary
+from almostexact.estimation.effects import Effect
 from almostexact.estimation.study import Study
+from almostexact.estimation.tabulate import STATUSES
 from almostexact.estimation.weighting import ARMS
+from almostexact.options import Options
+from almostexact.reading.hints import Hints
 from almostexact.reporting import tables
 from almostexact.reporting.explain import why_unmatched
+from almostexact.runtime.arrays import Ints
 
 Summary = dict[str, Any]
 
 
-def summarise(study: Study) -> Summary:
-    options, sample, arms = study.options, study.sample, study.encoded.arms
-    status = tables.statuses(study)
-    counts = {}
-    for arm, name in ((True, "treated"), (False, "control")):
-        own = np.bincount(status[arms.known & (arms.treated == arm)], minlength=4)
-        counts |= {f"{word}_{name}": int(n) for word, n in zip(tables.STATUSES, own, strict=True)}
-    losses = study.shown.by_group(lambda run: run.losses)
-    owners, balance = study.shown.owners(), study.balance("att")
-    exactly = owners[~study.shown.dropped()[:, ~study.analyses[0].screened].any(axis=1)].sum()
+@dataclass(frozen=True)
+class Findings:
+    """What a summary is made from, whichever engine found it."""
+
+    options: Options
+    hints: Hints
+    file: str | None
+    rows: int
+    labels: tuple[str, str]
+    excluded: dict[str, int]
+    excluded_by_arm: Ints
+    census: Census
+    covariates: pl.DataFrame
+    balance: pl.DataFrame
+    effects: dict[tuple[str, bool], Effect]  # by estimand and whether adjusted
+    binary: bool
+    source: str
+    limit: float
+    stop: str | None
+    holdout_rows: int
+    warnings: Sequence[str]
+    notices: Sequence[str]
+
+
+def findings_of(study: Study) -> Findings:
+    arms, wanted = study.encoded.arms, ARMS if study.options.outcome is not None else ()
+    return Findings(
+        options=study.options,
+        hints=study.hints,
+        file=study.table.file,
+        rows=len(arms.known),
+        labels=arms.labels,
+        excluded=study.encoded.excluded,
+        excluded_by_arm=np.bincount(
+            arms.treated[arms.known & ~study.encoded.included], minlength=2
+        ),
+        census=study.census,
+        covariates=tables.covariates(study),
+        balance=study.balance("att"),
+        effects={(e, adjust): study.effect(e, adjust) for e in wanted for adjust in (False, True)},
+        binary=study.binary,
+        source=study.runs[0].importance.source,
+        limit=study.limit,
+        stop=study.stop,
+        holdout_rows=study.holdout_rows,
+        warnings=dangers(study, "att"),
+        notices=study.notices,
+    )
+
+
+def summarise(found: Findings) -> Summary:
+    options, census = found.options, found.census
+    statuses = np.column_stack([census.statuses, found.excluded_by_arm]).tolist()
+    arms = (("treated", statuses[1]), ("control", statuses[0]))
     summary = {
-        "rows": len(status),
-        "file": study.table.file,
-        "treatment": options.treatment,
-        "treated_label": arms.labels[1],
-        "control_label": arms.labels[0],
-        "outcome": options.outcome,
-        **counts,
-        "excluded": sum(study.encoded.excluded.values()),
-        "excluded_for": study.encoded.excluded,
-        "unmatched_because": why_unmatched(study),
-        "stopped_because": why_stopped(study),
+        "rows": found.rows,
+        "file": found.file,
         "method": options.method,
-        "groups": study.shown.size,
-        "matched_exactly": int(exactly),
-        "mean_loss": float(np.average(losses, weights=owners)) if len(losses) else None,
-        "largest_loss": float(losses.max()) if len(losses) else None,
-        "importance": study.runs[0].importance.source,
-        "holdout_rows": study.holdout_rows,
-        "covariates": describe_covariates(tables.covariates(study), balance),
-        "ess_treated": balance["ess_treated"][0],
-        "ess_control": balance["ess_control"][0],
-        "effects": {},
-        "warnings": dangers(study, "att"),
-        "notices": list(study.notices),
-        "settings": options.as_dict() | {"covariates": sample.names} | study.hints.given(),
+        "treatment": options.treatment,
+        "treated_label": found.labels[1],
+        "control_label": found.labels[0],
+        "outcome": options.outcome,
+        **{
+            f"{word}_{arm}": n
+            for arm, counts in arms
+            for word, n in zip(STATUSES, counts, strict=True)
+        },
+        "excluded": sum(found.excluded.values()),
+        "excluded_for": found.excluded,
+        "unmatched_because": why_unmatched(options, found.limit, found.stop),
+        "stopped_because": _why_stopped(found),
+        "groups": census.groups,
+        "matched_exactly": census.exactly,
+        "mean_loss": census.losses / census.matched if census.groups else None,
+        "largest_loss": census.largest_loss if census.groups else None,
+        "importance": found.source,
+        "holdout_rows": found.holdout_rows,
+        "covariates": _with_gaps(found.covariates, found.balance),
+        "ess_treated": found.balance["ess_treated"][0],
+        "ess_control": found.balance["ess_control"][0],
+        "binary_outcome": found.binary,
+        "raw_difference": np.diff(census.outcomes / census.statuses.sum(axis=1))[0]
+        if found.effects
+        else None,
+        "effects": {
+            estimand: asdict(effect) | {"unadjusted": found.effects[estimand, False].estimate}
+            for (estimand, adjust), effect in found.effects.items()
+            if adjust
+        },
+        "warnings": found.warnings,
+        "notices": found.notices,
+        "settings": options.as_dict()
+        | {"covariates": found.covariates["covariate"].to_list()}
+        | found.hints.given(),
     }
-    if sample.outcome is not None:
-        outcome, treated = sample.outcome, sample.treated
-        summary["binary_outcome"] = is_binary(outcome)
-        summary["raw_difference"] = float(outcome[treated].mean() - outcome[~treated].mean())
-        summary["effects"] = {
-            estimand: asdict(study.effect(estimand))
-            | {"unadjusted": study.effect(estimand, adjust=False).estimate}
-            for estimand in ARMS
-        }
     return dict(json.loads(json.dumps(summary, allow_nan=False)))
 
 
-def why_stopped(study: Study) -> str:
-    options, runs = study.options, study.runs
-    if stop := next((run.groups.stop for run in runs if run.groups.stop), None):
-        return f"it reached {option(stop, getattr(options, stop))}"
-    left = [
-        [(~run.matched & ~run.held & (run.sample.treated == arm)).any() for arm in (0, 1)]
-        for run in runs
-    ]
-    if not np.any(left):
+def _why_stopped(found: Findings) -> str:
+    options, unmatched = found.options, found.census.statuses[:, 1]
+    if found.stop:
+        return f"it reached {option(found.stop, getattr(options, found.stop))}"
+    if not unmatched.any():
         return "every unit was matched"
-    if not options.replace and not np.all(left, axis=1).any():
+    if not options.replace and not unmatched.all():
         return "one arm had no units left"
-    limit = min(run.importance.max_loss(options) for run in runs)
-    if limit >= 1:
+    if found.limit >= 1:
         return "nothing was left to match on"
-    name = "max_loss" if limit == options.max_loss else "max_pe_increase"
+    name = "max_loss" if found.limit == options.max_loss else "max_pe_increase"
     return f"no further match was within {option(name, getattr(options, name))}"
 
 
-def describe_covariates(covariates: pl.DataFrame, balance: pl.DataFrame) -> list[dict[str, Any]]:
+def _with_gaps(covariates: pl.DataFrame, balance: pl.DataFrame) -> list[dict[str, Any]]:
     """Each covariate with its largest standardised differences."""
     for column in ("smd_before", "smd_after", "smd_unmatched"):
         worst = worst_lines(balance, column).select("covariate", column)

@@ -6,15 +6,15 @@ import polars as pl
 from almostexact.errors import InputError, option
 from almostexact.estimation.run import Run
 from almostexact.estimation.study import Study
-from almostexact.reading.table import make_room
-from almostexact.runtime.arrays import Bools, Floats, Ints
-
-STATUSES = ("matched", "unmatched", "holdout", "excluded")
-GROUP_COLUMNS = ("group", "n_treated", "n_control", "n_main", "loss", "cate", "se")
-
-
-def _floats(name: str, values: Floats) -> pl.Series:
-    return pl.Series(name, values, nan_to_null=True)
+from almostexact.estimation.tabulate import (
+    STATUSES,
+    covariate_table,
+    floats,
+    group_codes,
+    group_table,
+    with_id,
+)
+from almostexact.runtime.arrays import Bools, Ints
 
 
 def statuses(study: Study) -> Ints:
@@ -34,8 +34,8 @@ def _group_figures(study: Study) -> pl.DataFrame:
     counts = shown.by_group(lambda run: run.groups.counts).astype(np.int64)
     return pl.DataFrame(
         [
-            _floats("loss", shown.by_group(lambda run: run.losses)),
-            _floats("cate", shown.by_group(lambda run: run.cates)),
+            floats("loss", shown.by_group(lambda run: run.losses)),
+            floats("cate", shown.by_group(lambda run: run.cates)),
             pl.Series("n_treated", counts[:, 1]),
             pl.Series("n_control", counts[:, 0]),
         ]
@@ -52,36 +52,18 @@ def units(study: Study) -> pl.DataFrame:
         groups,
         *(column.gather(groups) for column in _group_figures(study)),
     ]
-    if (name := study.options.id) is not None:
-        renamed = make_room([name], [column.name for column in ours])
-        ours.insert(1, study.table.frame[name].alias(renamed.get(name, name)))
-    return pl.DataFrame(ours)
-
-
-def group_codes(study: Study, chosen: Ints | slice = slice(None)) -> Ints:
-    """Covariates by groups: the code matched on, or the missing code where it was dropped."""
-    sample, shown = study.analyses[0].sample, study.shown
-    codes = sample.codes.take(shown.examples()[chosen], axis=1)
-    missing = np.array([[covariate.size] for covariate in sample.covariates], codes.dtype)
-    return np.where(shown.dropped()[chosen].T, missing, codes)
+    return with_id(ours, None if study.options.id is None else study.table.frame[study.options.id])
 
 
 def groups(study: Study, chosen: Ints | slice = slice(None)) -> pl.DataFrame:
-    sample, shown, figures = study.sample, study.shown, _group_figures(study)[chosen]
-    renamed = make_room(sample.names, GROUP_COLUMNS)
-    values = [
-        covariate.decode(codes).alias(renamed.get(covariate.name, covariate.name))
-        for covariate, codes in zip(sample.covariates, group_codes(study, chosen), strict=True)
-    ]
-    return pl.DataFrame(
-        [
-            pl.Series("group", np.arange(shown.size)[chosen]),
-            *values,
-            *figures.select("n_treated", "n_control"),
-            pl.Series("n_main", shown.owners()[chosen]),
-            *figures.select("loss", "cate"),
-            _floats("se", shown.by_group(lambda run: run.cate_errors())[chosen]),
-        ]
+    shown, errors = study.shown, study.shown.by_group(lambda run: run.cate_errors())
+    figures = _group_figures(study).with_columns(
+        floats("se", errors), group=np.arange(shown.size), n_main=shown.owners()
+    )
+    return group_table(
+        study.sample.covariates,
+        group_codes(study.analyses[0].sample, shown, chosen),
+        figures[chosen],
     )
 
 
@@ -92,18 +74,9 @@ def matched_on(study: Study) -> pl.DataFrame:
 
 def covariates(study: Study) -> pl.DataFrame:
     """The loss is a mean over runs, where there are several."""
-    sample, owners = study.sample, study.shown.owners()
-    kept = np.einsum("g,gj->j", owners, ~study.shown.dropped())
-    share = kept / owners.sum() if owners.sum() else np.full(len(kept), np.nan)
-    return pl.DataFrame(
-        [
-            pl.Series("covariate", sample.names, pl.String),
-            _floats("loss", np.mean([run.importance.loss.alone() for run in study.runs], axis=0)),
-            pl.Series("levels", [covariate.size for covariate in sample.covariates]),
-            _floats("share_matched_on", share),
-            pl.Series("binned", [covariate.cuts is not None for covariate in sample.covariates]),
-            pl.Series("screened", study.analyses[0].screened),
-        ]
+    losses = np.mean([run.importance.loss.alone() for run in study.runs], axis=0)
+    return covariate_table(
+        study.sample.covariates, losses, study.census, study.analyses[0].screened
     )
 
 
@@ -130,9 +103,9 @@ def _steps_of(run: Run) -> pl.DataFrame:
     figures = pl.DataFrame(
         [
             pl.Series("step", np.arange(len(losses))),
-            _floats("loss", losses),
-            _floats("pe", best + losses * (worst - best)),
-            _floats("balancing_factor", (gained / np.maximum(waiting, 1)).sum(axis=1)),
+            floats("loss", losses),
+            floats("pe", best + losses * (worst - best)),
+            floats("balancing_factor", (gained / np.maximum(waiting, 1)).sum(axis=1)),
             pl.Series("matched_treated", gained[:, 1].astype(np.int64)),
             pl.Series("matched_control", gained[:, 0].astype(np.int64)),
         ]

@@ -1,6 +1,8 @@
 """Progress of long work. The library only reports; the command listens and draws."""
 
 import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Protocol
 
@@ -14,6 +16,7 @@ class Listener(Protocol):
 
 
 LISTENER: ContextVar[Listener | None] = ContextVar("listener", default=None)
+_MUTED: ContextVar[bool] = ContextVar("muted", default=False)
 
 
 def announce(message: str) -> None:
@@ -23,5 +26,15 @@ def announce(message: str) -> None:
 
 
 def advance(task: str, done: int, total: int) -> None:
-    if listener := LISTENER.get():
+    if (listener := LISTENER.get()) and not _MUTED.get():
         listener.advance(task, done, total)
+
+
+@contextmanager
+def muted() -> Iterator[None]:
+    """Hide the progress of the parts of a larger task."""
+    token = _MUTED.set(True)
+    try:
+        yield
+    finally:
+        _MUTED.reset(token)

@@ -42,7 +42,7 @@
     let words = `${figure(group.n_treated)} treated and ${figure(group.n_control)} ` +
       `${group.n_control === 1 ? "control" : "controls"}, at a loss of ${figure(group.loss)}.`;
     if (data.outcome) words += ` CATE ${figure(group.cate)}` + (group.se ? ` (standard error ${figure(group.se)}).` : ".");
-    if (group.members.length < group.n_treated + group.n_control) words += ` ${group.members.length} members are shown.`;
+    if (group.members.length && group.members.length < group.n_treated + group.n_control) words += ` ${group.members.length} members are shown.`;
     add(detail, "p", words);
     const table = add(add(detail, "div", undefined, "wide"), "table");
     const line = (part, label, shared, cell, className) => {
@@ -53,8 +53,8 @@
     };
     line(add(table, "thead"), "", "matched on", (m) => (m[0] ? "treated" : "control"));
     const body = add(table, "tbody");
-    line(body, data.unit, "", (m) => m[1]);
-    if (data.outcome) line(body, data.outcome, "", (m) => m[2], "outcome");
+    if (group.members.length) line(body, data.unit, "", (m) => m[1]);
+    if (group.members.length && data.outcome) line(body, data.outcome, "", (m) => m[2], "outcome");
     data.covariates.forEach((name, j) => {
       const value = group.values[j];
       line(body, name, value === null ? data.dropped : value, (m) => m[3 + j], value === null ? "dropped" : "");

@@ -1,0 +1,252 @@
+"""Larger than memory: DuckDB scans the rows, and letters wait on the disk."""
+
+import atexit
+import glob
+import shutil
+import tempfile
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import partial, reduce
+from pathlib import Path
+from typing import Any
+
+import duckdb
+import numpy as np
+import polars as pl
+import pyarrow.parquet as pq
+
+from almostexact.engines.post import DRIVER, Inbox, Letters, Post, Route, Source, seal, unseal
+from almostexact.errors import InputError, option, shorten
+from almostexact.reading.cells import MISSING
+from almostexact.reading.hints import Hints
+from almostexact.reading.table import Table, check_names, to_arrow
+from almostexact.reporting.writing import writing_to
+from almostexact.runtime import parallel, progress
+
+_KEPT_IN_MEMORY = 1 << 26  # bytes of results; more stay in Parquet files
+
+
+@contextmanager
+def _database_errors(name: str) -> Iterator[None]:
+    try:
+        yield
+    except (duckdb.Error, OSError) as error:
+        raise InputError(
+            f"DuckDB could not read {name}: {shorten(' '.join(str(error).split()), 400)}"
+        ) from error
+
+
+class Relation(Source):
+    def __init__(self, relation: Any, name: str = "the data", file: str | None = None) -> None:
+        self.relation, self.name, self.file = relation, name, file
+
+    def read_schema(self) -> pl.DataFrame:
+        check_names(self.relation.columns, self.name)
+        with _database_errors(self.name):
+            return self.relation.limit(0).pl()
+
+    def chunks(self, columns: Sequence[str], rows: int) -> Iterator[Table]:
+        # Columns are picked by position, so that no name is ever part of a query.
+        picked = ", ".join(f"#{self.relation.columns.index(name) + 1}" for name in columns)
+        start = 0
+        with _database_errors(self.name):
+            chosen = self.relation.project(picked)
+            reader = (
+                chosen.to_arrow_reader
+                if hasattr(duckdb.DuckDBPyRelation, "to_arrow_reader")
+                else chosen.fetch_arrow_reader
+            )(rows)
+            for batch in reader:
+                frame = pl.DataFrame(batch.rename_columns(list(columns)))
+                yield Table(
+                    frame,
+                    name=self.name,
+                    lines=np.arange(start, start := start + len(frame)),
+                    line_word="row",
+                )
+
+
+@dataclass
+class _Bag:
+    """Each sender's letters on a channel lie in one file."""
+
+    folder: Path
+    index: dict[str, list[tuple[int, int, int, int]]] = field(
+        default_factory=lambda: defaultdict(list)
+    )
+
+    def add(self, sender: int, letters: Letters) -> None:
+        for channel, to, content in letters:
+            with (self.folder / f"{channel}-{sender}").open("ab") as file:
+                self.index[channel].append((to, sender, file.tell(), file.write(seal(content))))
+
+    def sealed(self, channel: str) -> Iterator[tuple[int, int, Callable[[], bytes]]]:
+        for to, sender, offset, size in sorted(self.index[channel]):
+            yield to, sender, partial(_read, self.folder / f"{channel}-{sender}", offset, size)
+
+
+def _read(path: Path, offset: int, size: int) -> bytes:
+    with path.open("rb") as file:
+        file.seek(offset)
+        return file.read(size)
+
+
+class DuckDBPost(Post):
+    name = "duckdb"
+
+    def __init__(self, memory: int) -> None:
+        super().__init__(memory // 2)  # the rest is for the database, and for Python itself
+        self._scratch = Path(tempfile.mkdtemp(prefix="almostexact-work-"))
+        self._results: Path | None = None
+        settings = {
+            "memory_limit": f"{max(memory // 4, 1 << 28)}B",
+            "temp_directory": str(self._scratch),
+        }
+        self._connection = duckdb.connect(config={**settings, "threads": parallel.thread_count()})
+        self._connection.execute("SET enable_progress_bar = false")
+
+    def open(self, path: str, hints: Hints) -> Relation:
+        """A Parquet or CSV file, a pattern for several, or a folder of Parquet files."""
+        place, name = Path(path).expanduser(), Path(path).name
+        pattern = (
+            str(Path(glob.escape(str(place))) / "**" / "*.parquet")
+            if place.is_dir()
+            else str(place)
+        )
+        files = [str(place)] if place.is_file() else sorted(glob.glob(pattern, recursive=True))
+        if not files:
+            raise InputError(
+                f"There is no file {path!r}. {option('engine', 'duckdb')} reads Parquet and CSV files."
+            )
+        with _database_errors(repr(name)):
+            with open(files[0], "rb") as first:
+                parquet = first.read(4) == b"PAR1"
+            if not parquet:
+                return self._open_text([glob.escape(file) for file in files], hints, name)
+            for hint in hints.given() if not hints.borrowed else ():
+                raise InputError(
+                    f"With {option('engine', 'duckdb')}, {option(hint)} applies to CSV files only."
+                )
+            source = Relation(
+                self._connection.read_parquet([glob.escape(f) for f in files]), repr(name), name
+            )
+            # DuckDB renames a column that differs from another only in case.
+            check_names(
+                [column.casefold() for column in pq.read_schema(files[0]).names], source.name
+            )
+            return source
+
+    def wrap(self, data: Any, name: str) -> Relation:
+        return Relation(
+            self._connection.from_arrow(to_arrow(data)) if isinstance(data, pl.DataFrame) else data,
+            name,
+        )
+
+    def _open_text(self, files: list[str], hints: Hints, name: str) -> Relation:
+        settings: dict[str, Any] = {"skiprows": 0} | (
+            {"delimiter": hints.delimiter} if hints.delimiter else {}
+        )
+        header = (
+            self._connection.read_csv(files[0], header=False, all_varchar=True, **settings)
+            .limit(1)
+            .fetchall()
+        )
+        check_names([cell.strip().casefold() for row in header for cell in row if cell], repr(name))
+        types = ["BIGINT", "DOUBLE", "DATE", "TIMESTAMP", "VARCHAR"]
+        relation = self._connection.read_csv(
+            files,
+            header=True,
+            sample_size=-1,
+            na_values=["", *MISSING, *hints.na],
+            auto_type_candidates=types,
+            **settings,
+        )
+        source = Relation(relation, repr(name), name)
+        source.from_text = True
+        return source
+
+    def fold(
+        self,
+        source: Relation,
+        columns: Sequence[str],
+        work: Callable[[Table], Any],
+        merge: Callable[[Any, Any], Any],
+    ) -> Any:
+        results = map(work, source.chunks(columns, self.chunk_rows(len(columns))))
+        first = next(results, None)
+        return None if first is None else reduce(merge, results, first)
+
+    def scan(
+        self, source: Relation, columns: Sequence[str], work: Callable[[int, Table], Letters]
+    ) -> _Bag:
+        chunks = enumerate(source.chunks(columns, self.chunk_rows(len(columns))))
+        return self._gather((key, work(key, chunk)) for key, chunk in chunks)
+
+    def each(self, route: Route, work: Callable[[int, Any], Letters], task: str) -> _Bag:
+        letters = list(route.bag.sealed(route.channel))
+        return self._gather(
+            ((sender, work(sender, unseal(read()))) for _, sender, read in letters),
+            task,
+            len(letters),
+        )
+
+    def step(
+        self, keys: int, routes: Sequence[Route], work: Callable[[int, Inbox], Letters], task: str
+    ) -> _Bag:
+        sealed: list[dict[str, list[Any]]] = [defaultdict(list) for _ in range(keys)]
+        for route in routes:
+            for to, sender, read in route.bag.sealed(route.channel):
+                sealed[to][route.channel].append((sender, read))
+        return self._gather(
+            ((key, work(key, Inbox(sealed[key]))) for key in range(keys)), task, keys
+        )
+
+    def _gather(
+        self, senders: Iterator[tuple[int, Letters]], task: str = "", total: int = 0
+    ) -> _Bag:
+        with writing_to(self._scratch.parent):
+            bag = _Bag(Path(tempfile.mkdtemp(dir=self._scratch)))
+            for done, (sender, letters) in enumerate(senders, 1):
+                with progress.muted():
+                    bag.add(sender, letters)
+                progress.advance(task, done, total)
+        return bag
+
+    def results(self, bag: _Bag, channel: str) -> list[tuple[int, Any]]:
+        return [
+            (sender, unseal(read())) for to, sender, read in bag.sealed(channel) if to == DRIVER
+        ]
+
+    def discard(self, *bags: _Bag) -> None:
+        for bag in bags:
+            shutil.rmtree(bag.folder)
+
+    def publish(self, route: Route, blank: pl.DataFrame) -> pl.DataFrame | Path:
+        """A frame if it is small. Else a Parquet file, which lasts as long as this process."""
+        frames = (unseal(read()) for _, _, read in route.bag.sealed(route.channel))
+        if sum(size for *_, size in route.bag.index[route.channel]) <= min(
+            _KEPT_IN_MEMORY, self.memory // 8
+        ):
+            return pl.concat([blank, *frames])
+        if self._results is None:
+            self._results = Path(tempfile.mkdtemp(prefix="almostexact-results-"))
+            atexit.register(shutil.rmtree, self._results, ignore_errors=True)
+        path = self._results / f"{route.channel}.parquet"
+        with writing_to(self._results), pq.ParquetWriter(path, to_arrow(blank).schema) as writer:
+            for frame in frames:
+                writer.write_table(to_arrow(frame))
+        return path
+
+    def close(self, failed: bool) -> None:
+        self._connection.close()
+        for folder in (self._scratch, self._results if failed else None):
+            if folder:
+                shutil.rmtree(folder, ignore_errors=True)
+
+
+def as_relation(table: pl.DataFrame | Path) -> Any:
+    if isinstance(table, Path):
+        return duckdb.read_parquet(glob.escape(str(table)))
+    return duckdb.from_arrow(to_arrow(table))

@@ -1,0 +1,235 @@
+"""Clusters: Spark's executors scan Arrow batches and run the stages, and its shuffle carries letters.
+
+A bag is a persisted RDD of (address, (channel, sender, sealed content)).
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial, reduce
+from typing import Any
+
+import polars as pl
+import pyarrow as pa
+from pyspark import StorageLevel, TaskContext
+from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_schema
+
+from almostexact.engines.post import (
+    DRIVER,
+    Inbox,
+    Letter,
+    Letters,
+    Post,
+    Route,
+    Source,
+    seal,
+    unseal,
+)
+from almostexact.errors import InputError
+from almostexact.reading.table import Table, check_names, to_arrow
+from almostexact.runtime.parallel import using_threads
+
+_ERROR = "error"
+_CHUNKS_PER_PARTITION = 1 << 24
+_PIECE_ROWS = 100_000
+
+Envelope = tuple[int, tuple[str, int, bytes]]
+
+
+class Frame(Source):
+    def __init__(self, frame: Any, name: str = "the data") -> None:
+        self.frame, self.name = frame, name
+
+    def read_schema(self) -> pl.DataFrame:
+        check_names(self.frame.columns, self.name)
+        return pl.DataFrame(to_arrow_schema(self.frame.schema).empty_table())
+
+
+def _own_partition(key: int) -> int:
+    return key
+
+
+def _post(sender: int, work: Callable[[], Letters]) -> Iterator[Envelope]:
+    """Bad input goes to the driver as a letter: to raise it would only make Spark try again."""
+    try:
+        with using_threads(1):
+            for channel, to, content in work():
+                yield to, (channel, sender, seal(content))
+    except InputError as error:
+        yield DRIVER, (_ERROR, sender, seal(str(error)))
+
+
+def _chunks(
+    batches: Iterable[pa.RecordBatch], columns: list[str], rows: int, name: str
+) -> Iterator[tuple[int, Table]]:
+    context = TaskContext.get()
+    partition, waiting = context.partitionId() if context else 0, []
+
+    def joined() -> Table:
+        frame = pl.DataFrame(
+            pa.Table.from_batches(waiting).rename_columns(columns).combine_chunks()
+        )
+        waiting.clear()
+        return Table(frame, name=name, line_word="a row")
+
+    key = partition * _CHUNKS_PER_PARTITION
+    for batch in batches:
+        waiting += [batch] if batch.num_rows else []
+        if sum(map(len, waiting)) >= rows:
+            yield key, joined()
+            key += 1
+    if waiting:
+        yield key, joined()
+
+
+class SparkPost(Post):
+    name = "spark"
+
+    def __init__(self, session: Any, memory: int) -> None:
+        super().__init__(memory)
+        self._session, self._bags, self._published = session, list[Any](), list[Any]()
+        self._to_driver: dict[int, list[tuple[str, int, bytes]]] = {}
+        self.workers = max(session.sparkContext.defaultParallelism, 2)
+
+    def wrap(self, data: Any, name: str) -> Frame:
+        own = (
+            self._session.createDataFrame(to_arrow(_signed(data)))
+            if isinstance(data, pl.DataFrame)
+            else data
+        )
+        return Frame(own, name)
+
+    def _envelopes(
+        self,
+        source: Frame,
+        columns: Sequence[str],
+        work: Callable[[Iterator[tuple[int, Table]]], Iterator[Envelope]],
+    ) -> Any:
+        names, rows, name = list(columns), self.chunk_rows(len(columns)), source.name
+
+        def on_executor(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+            for to, (channel, sender, sealed) in work(_chunks(batches, names, rows, name)):
+                yield pa.record_batch(
+                    [[to], [channel], [sender], [sealed]], ["to", "channel", "sender", "sealed"]
+                )
+
+        # Columns are picked by position, so that no name is ever parsed.
+        plain = source.frame.toDF(*(f"c{k}" for k in range(len(source.frame.columns))))
+        chosen = plain.select([f"c{source.frame.columns.index(column)}" for column in columns])
+        letters = chosen.mapInArrow(
+            on_executor, "to long, channel string, sender long, sealed binary"
+        )
+        return letters.rdd.map(lambda row: (row[0], (row[1], row[2], bytes(row[3]))))
+
+    def fold(
+        self,
+        source: Frame,
+        columns: Sequence[str],
+        work: Callable[[Table], Any],
+        merge: Callable[[Any, Any], Any],
+    ) -> Any:
+        def partition(chunks: Iterator[tuple[int, Table]]) -> Iterator[Envelope]:
+            def letters() -> Letters:
+                results = (work(chunk) for _, chunk in chunks)
+                first = next(results, None)
+                return [] if first is None else [Letter("part", 0, reduce(merge, results, first))]
+
+            return _post(0, letters)
+
+        def either(a: Any, b: Any) -> Any:
+            return b if a is None else a if b is None else merge(a, b)
+
+        bag = self._keep(self._envelopes(source, columns, partition))
+        merged = (
+            _on(bag, "part")
+            .map(lambda envelope: unseal(envelope[1][2]))
+            .treeAggregate(None, either, either)
+        )
+        self.discard(bag)
+        return merged
+
+    def scan(
+        self, source: Frame, columns: Sequence[str], work: Callable[[int, Table], Letters]
+    ) -> Any:
+        def partition(chunks: Iterator[tuple[int, Table]]) -> Iterator[Envelope]:
+            for key, chunk in chunks:
+                yield from _post(key, partial(work, key, chunk))
+
+        return self._keep(self._envelopes(source, columns, partition))
+
+    def each(self, route: Route, work: Callable[[int, Any], Letters], task: str) -> Any:
+        def one(envelope: Envelope) -> Iterator[Envelope]:
+            _, sender, sealed = envelope[1]
+            return _post(sender, partial(work, sender, unseal(sealed)))
+
+        return self._keep(_on(route.bag, route.channel).flatMap(one))
+
+    def step(
+        self, keys: int, routes: Sequence[Route], work: Callable[[int, Inbox], Letters], task: str
+    ) -> Any:
+        def one(key: int, envelopes: Iterable[Envelope]) -> Iterator[Envelope]:
+            sealed = defaultdict(list)
+            for _, (channel, sender, content) in envelopes:
+                sealed[channel].append((sender, partial(bytes, content)))
+            return _post(key, partial(work, key, Inbox(sealed)))
+
+        # A bag keeps its partitioner, which holds for letters that stay. `map` forgets it.
+        parts = [
+            _on(r.bag, r.channel) if r.stays else _on(r.bag, r.channel).map(tuple) for r in routes
+        ]
+        placed = [part.partitionBy(keys, _own_partition) for part in parts]
+        joined = reduce(lambda a, b: a.union(b), placed).partitionBy(keys, _own_partition)
+        return self._keep(joined.mapPartitionsWithIndex(one, preservesPartitioning=True))
+
+    def _keep(self, bag: Any) -> Any:
+        """Run the stage now, and fetch its letters to the driver."""
+        self._bags.append(bag.persist(StorageLevel.DISK_ONLY))
+        letters = self._to_driver[bag.id()] = (
+            bag.filter(lambda envelope: envelope[0] == DRIVER).values().collect()
+        )
+        for _, message in self.results(bag, _ERROR) if letters else ():
+            raise InputError(message)
+        return bag
+
+    def results(self, bag: Any, channel: str) -> list[tuple[int, Any]]:
+        return [
+            (sender, unseal(sealed))
+            for own, sender, sealed in sorted(self._to_driver[bag.id()])
+            if own == channel
+        ]
+
+    def discard(self, *bags: Any) -> None:
+        for bag in bags:
+            bag.unpersist()
+
+    def publish(self, route: Route, blank: pl.DataFrame) -> Any:
+        self._published.append(route.bag)
+        schema = from_arrow_schema(to_arrow(_signed(blank)).schema)
+        arrow = to_arrow_schema(schema)
+
+        def opened(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+            for sealed in (sealed for batch in batches for sealed in batch.column(0)):
+                table = to_arrow(_signed(unseal(sealed.as_py())))
+                yield from table.cast(arrow).to_batches(_PIECE_ROWS)
+
+        rows = _on(route.bag, route.channel).map(lambda envelope: (bytearray(envelope[1][2]),))
+        return self._session.createDataFrame(rows, "sealed binary").mapInArrow(opened, schema)
+
+    def close(self, failed: bool) -> None:
+        self.discard(
+            *(
+                bag
+                for bag in self._bags
+                if failed or not any(bag is kept for kept in self._published)
+            )
+        )
+
+
+def _on(bag: Any, channel: str) -> Any:
+    return bag.filter(lambda envelope: envelope[1][0] == channel)
+
+
+def _signed(frame: pl.DataFrame) -> pl.DataFrame:
+    """Spark has no unsigned integers, and no type for a column of nothing."""
+    return frame.with_columns(
+        pl.selectors.unsigned_integer().cast(pl.Int64), pl.col(pl.Null).cast(pl.String)
+    )

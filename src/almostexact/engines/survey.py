@@ -1,0 +1,256 @@
+"""A first scan, to learn each column's levels or bins."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import polars as pl
+
+from almostexact import limits
+from almostexact.encoding import binning
+from almostexact.encoding.arms import read_arms, read_outcome
+from almostexact.encoding.encode import (
+    exclusions,
+    no_arm_left,
+    rule_for,
+    too_many_levels,
+    usable_column,
+)
+from almostexact.encoding.levels import Rule, as_numbers, encode_column, pivot_of, tidy
+from almostexact.encoding.sample import Covariate
+from almostexact.encoding.selection import choose_covariates, default_candidates, judge_values
+from almostexact.engines.post import Post, Source
+from almostexact.errors import InputError, option
+from almostexact.options import Options
+from almostexact.reading.cells import interpret
+from almostexact.reading.hints import Hints
+from almostexact.reading.table import Table
+from almostexact.runtime import parallel
+
+MOST_POINTS = 1 << 16  # distinct numbers up to which quantiles are exact
+_PROXY_ROWS = 1 << 21
+_SHOWN = 1_000
+
+
+@dataclass(frozen=True)
+class Sketch:
+    """A column's distinct values and their counts, thinned to even ranks if they are too many."""
+
+    values: pl.DataFrame  # value, count
+    missing: int
+    apart: int  # distinct values within each chunk, summed
+    whole: bool = True  # nothing was thinned out
+
+    @classmethod
+    def of(cls, column: pl.Series, most: int) -> "Sketch":
+        present = column.drop_nulls().alias("value")
+        if (
+            present.dtype.is_integer()
+            and len(present)
+            and int(present.max()) - int(present.min()) < 256
+        ):  # type: ignore[arg-type]
+            covariate, codes = encode_column(present, Rule(None))
+            ones = np.count_nonzero(codes)
+            counts = [len(codes) - ones, ones] if covariate.size == 2 else np.bincount(codes)
+            values = pl.DataFrame({"value": covariate.levels, "count": counts})
+        else:
+            values = present.value_counts().cast({"count": pl.Int64})
+        return cls(values, column.null_count(), values.height).thinned(most)
+
+    def merged(self, other: "Sketch", most: int) -> "Sketch":
+        values = pl.concat([self.values, other.values]).group_by("value").agg(pl.sum("count"))
+        both = Sketch(
+            values,
+            self.missing + other.missing,
+            self.apart + other.apart,
+            self.whole and other.whole,
+        )
+        return both.thinned(most)
+
+    def thinned(self, most: int) -> "Sketch":
+        if self.values.height <= (most if self.whole or most == MOST_POINTS else _SHOWN):
+            return self
+        points, ordered = (
+            MOST_POINTS // 2 if most == MOST_POINTS else _SHOWN // 2,
+            self.values.sort("value"),
+        )
+        ranks = ordered["count"].cum_sum().to_numpy()
+        kept = np.unique(np.searchsorted(ranks, np.linspace(0, ranks[-1], points)))
+        counts = np.diff(ranks[kept], prepend=0)
+        return replace(
+            self,
+            values=pl.DataFrame({"value": ordered["value"].gather(kept), "count": counts}),
+            whole=False,
+        )
+
+    @property
+    def present(self) -> int:
+        return int(self.values["count"].sum())
+
+    def unusable(self, name: str) -> str | None:
+        distinct = self.values.height if self.whole else self.apart
+        return judge_values(self.values["value"].alias(name), self.present, distinct)
+
+    def proxy(self, name: str) -> pl.Series:
+        """A column with the same values in the same shares, and a gap if there is one."""
+        counts = self.values["count"].to_numpy()
+        repeats = np.maximum(np.rint(counts * min(_PROXY_ROWS / max(self.present, 1), 1)), 1)
+        repeats = repeats.astype(np.int64) if self.values.height > 2 else 1
+        column = self.values["value"].gather(np.repeat(np.arange(len(counts)), repeats))
+        return column.alias(name).extend_constant(None, int(self.missing > 0))
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What each chunk needs in order to be encoded like all others."""
+
+    covariates: tuple[Covariate, ...]
+    treated_values: list[object]
+    labels: tuple[str, str]
+    notices: tuple[str, ...]
+
+
+def survey(post: Post, source: Source, options: Options, like: Sequence[Covariate] = ()) -> Survey:
+    """For a separate holdout, `like` has the data's covariates."""
+    blank = source.blank
+    for name, role in (
+        (options.treatment, "Treatment"),
+        (options.outcome, "Outcome"),
+        (options.id, "The id"),
+    ):
+        if name is not None:
+            blank.labels(name, f"{role} column")
+    named = [c.name for c in like] or (
+        choose_covariates(blank, options)[0] if options.covariates or options.fixed else []
+    )
+    rules = {c.name: Rule(None if c.cuts is None else 2, categorical=c.cuts is None) for c in like}
+    notices: list[str] = []
+    sketches = None
+    if not named:
+        sketches = _sketches(
+            post,
+            source,
+            replace(options, missing="skip"),
+            default_candidates(blank, options),
+            rules,
+        )
+        _check_text(source, sketches, options, lenient=True)
+        named, notices = choose_covariates(
+            blank, options, lambda name: sketches[name].unusable(name)
+        )
+    if sketches is None or (
+        options.missing == "drop" and any(sketches[name].missing for name in named)
+    ):
+        sketches = _sketches(post, source, options, named, rules)
+    _check_text(source, {name: sketches[name] for name in named}, options, lenient=False)
+
+    arms_seen = sketches[options.treatment].values["value"].alias(options.treatment).sort()
+    arms = read_arms(
+        replace(blank, frame=arms_seen.to_frame(), file=None), options.treatment, options.treated
+    )
+    if like:
+        pairs = zip(
+            like, (_covariate(c.name, sketches[c.name], rules[c.name]) for c in like), strict=True
+        )
+        covariates = [
+            own if c.cuts is None else replace(c, has_missing=own.has_missing) for c, own in pairs
+        ]
+    else:
+        covariates = [
+            _covariate(name, sketches[name], rule_for(blank, name, options)) for name in named
+        ]
+    if rough := [
+        c.name
+        for c in covariates
+        if not like
+        and not sketches[c.name].whole
+        and not isinstance(rule_for(blank, c.name, options).bins, tuple)
+    ]:
+        notices.append(f"The bins of {', '.join(rough)} are at approximate quantiles.")
+    return Survey(
+        tuple(covariates),
+        arms_seen.filter(arms.treated).to_list(),
+        arms.labels,
+        (*arms.notices, *notices),
+    )
+
+
+def _sketches(
+    post: Post, source: Source, options: Options, names: list[str], rules: dict[str, Rule]
+) -> dict[str, Sketch]:
+    blank, most = source.blank, {options.treatment: limits.LEVELS}
+    for name in names:
+        dtype, rule = (
+            blank.labels(name, "Covariate").dtype,
+            rules.get(name) or rule_for(blank, name, options),
+        )
+        binned = rule.bins is not None and (dtype.is_numeric() or dtype.is_temporal())
+        most[name] = MOST_POINTS if binned else limits.LEVELS
+    columns = list(dict.fromkeys([options.treatment, *filter(None, [options.outcome]), *names]))
+    found = post.fold(source, columns, partial(_sketch_chunk, options, most), partial(_merge, most))
+    if found is None:
+        raise InputError(f"There are no rows in {source.name}: the table is empty.")
+    return dict(found)
+
+
+def _sketch_chunk(options: Options, most: dict[str, int], chunk: Table) -> dict[str, Sketch]:
+    treatment = tidy(chunk.frame[options.treatment])
+    columns = [usable_column(chunk, name) for name in most if name != options.treatment]
+    outcome = None if options.outcome is None else read_outcome(chunk, options.outcome)[0]
+    included = exclusions(treatment.is_not_null().to_numpy(), outcome, columns, options)[0]
+
+    def one(column: pl.Series) -> Sketch:
+        return Sketch.of(
+            column if included.all() or column is treatment else column.filter(included),
+            most[column.name],
+        )
+
+    return dict(
+        zip(most, parallel.each(one, [treatment, *columns], rows=len(included)), strict=True)
+    )
+
+
+def _merge(
+    most: dict[str, int], one: dict[str, Sketch], other: dict[str, Sketch]
+) -> dict[str, Sketch]:
+    return {name: one[name].merged(other[name], most[name]) for name in most}
+
+
+def _check_text(
+    source: Source, sketches: dict[str, Sketch], options: Options, lenient: bool
+) -> None:
+    """Engines read tidy CSV. Where the in-memory reader would have mended a column, they refuse."""
+    for name, sketch in sketches.items() if source.from_text else ():
+        values = (
+            sketch.values.sort("count", "value", descending=True)["value"].head(20_000).alias(name)
+        )
+        if values.dtype != pl.String or name == options.treatment or values.is_empty():
+            continue
+        read = interpret(Table(values.to_frame(), line_word="a row"), Hints(), ",")
+        mended = read.frame[name].dtype != pl.String or name in read.problems
+        if mended or (not lenient and read.frame[name].n_unique() < len(values)):
+            raise InputError(
+                f"Column {name!r} of {source.name} is not tidy: it mixes numbers with words, or "
+                f"spells a value in several ways. {option('engine', 'duckdb')} reads only tidy "
+                f"CSV. Name marks for missing with {option('na')}, or clean the column; "
+                "`almostexact inspect` on the file's first rows shows how."
+            )
+
+
+def _covariate(name: str, sketch: Sketch, rule: Rule) -> Covariate:
+    column = sketch.proxy(name)
+    covariate = encode_column(column, rule)[0]
+    if covariate.cuts is None:
+        if not sketch.whole:
+            raise too_many_levels(name, sketch.apart)
+        return covariate
+    levels = covariate.levels
+    if not sketch.whole and not column.dtype.is_temporal():  # the ends of its bins were not seen
+        levels = pl.Series(binning.edge_labels(covariate.cuts))
+    return replace(covariate, levels=levels, values=None, pivot=pivot_of(as_numbers(column)))
+
+
+def require_both_arms(source: Source, rows: np.ndarray, excluded: dict[str, int]) -> None:
+    if not rows.all():
+        raise no_arm_left(source.name, bool(rows[1]), excluded)
