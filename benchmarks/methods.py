@@ -149,11 +149,11 @@ def malts():
 
 
 def _instrumented(rng, seed):
-    from almostexact import datasets
-
-    data = datasets.irrelevant(noise=1, seed=seed)
-    truth = data.filter(treated=1)["true_effect"].mean()
-    study = data.drop("true_effect").rename({"treated": "t", "outcome": "y"})
+    data, _, effect = ae.datasets.irrelevant(noise=1, seed=seed)
+    truth, study = (
+        effect[data["treated"] == 1].mean(),
+        data.rename({"treated": "t", "outcome": "y"}),
+    )
     return [
         match(study, screen=screen, seed=seed).effect().estimate - truth for screen in (False, True)
     ]

@@ -1,5 +1,6 @@
-"""Write examples/nhefs.csv from the `causaldata` package, with readable names and labels."""
+"""Write nhefs.csv and the package's copy from `causaldata`, with readable names and labels."""
 
+import gzip
 from pathlib import Path
 
 import pandas as pd
@@ -46,4 +47,6 @@ def readable():
 
 
 if __name__ == "__main__":
-    readable().to_csv(Path(__file__).with_name("nhefs.csv"), index=False, lineterminator="\n")
+    here, text = Path(__file__).parent, readable().to_csv(index=False, lineterminator="\n").encode()
+    (here / "nhefs.csv").write_bytes(text)
+    (here.parent / "src/almostexact/data/nhefs.csv.gz").write_bytes(gzip.compress(text, mtime=0))

@@ -95,7 +95,7 @@ def parse_options(given: Mapping[str, Any]) -> Options:
         missing=choice("missing", given["missing"], ("skip", "drop", "impute")),
         imputations=_optional_whole("imputations", given["imputations"], 2),
         replace=flag("replace", given["replace"]),
-        min_matches=_whole("min_matches", given["min_matches"], 1, 10**9),
+        min_matches=whole("min_matches", given["min_matches"], 1, 10**9),
         flame_c=_optional_number("flame_c", given["flame_c"], 0),
         flame_steps=_optional_whole("flame_steps", given["flame_steps"], 0),
         neighbors=_optional_whole("neighbors", given["neighbors"], 1),
@@ -104,7 +104,7 @@ def parse_options(given: Mapping[str, Any]) -> Options:
         stop_control=_optional_number("stop_control", given["stop_control"], 1e-9, 1),
         max_seconds=_optional_number("max_seconds", given["max_seconds"], 0),
         screen=flag("screen", given["screen"]),
-        seed=_whole("seed", given["seed"], 0),
+        seed=whole("seed", given["seed"], 0),
         threads=_optional_whole("threads", given["threads"], 1),
     )
 
@@ -142,7 +142,7 @@ def _optional_number(name: str, value: Any, least: float, most: float = math.inf
     return None if value is None else number(name, value, least, most)
 
 
-def _whole(name: str, value: Any, least: int, most: float = math.inf) -> int:
+def whole(name: str, value: Any, least: int, most: float = math.inf) -> int:
     if not _is_number(value) or not isinstance(value, Integral) or not least <= int(value) <= most:
         span = f"of at least {least}" if math.isinf(most) else f"from {least} to {most:,}"
         raise _refuse(name, value, f"a whole number {span}")
@@ -150,7 +150,7 @@ def _whole(name: str, value: Any, least: int, most: float = math.inf) -> int:
 
 
 def _optional_whole(name: str, value: Any, least: int) -> int | None:
-    return None if value is None else _whole(name, value, least)
+    return None if value is None else whole(name, value, least)
 
 
 def column_name(name: str, value: object) -> str:
@@ -230,7 +230,7 @@ def _holdout(value: Any) -> float | str:
 
 def _bins(value: Any) -> int | dict[str, Binning] | None:
     if not isinstance(value, Mapping):
-        return None if value is None else _whole("bins", value, 2, MOST_BINS)
+        return None if value is None else whole("bins", value, 2, MOST_BINS)
     return {column_name("bins", name): _binning(str(name), rule) for name, rule in value.items()}
 
 

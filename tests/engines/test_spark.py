@@ -11,7 +11,7 @@ from tests.engines.compare import CASES, assert_same_as_in_memory, survey
 from tests.helpers import match
 
 pytestmark = pytest.mark.spark
-SMALL = {"memory_limit": "2MB"}
+SMALL = {"memory_limit": "1100KB"}
 
 
 @pytest.fixture(scope="module")
