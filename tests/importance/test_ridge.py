@@ -27,9 +27,9 @@ def losses(result):
 def test_ridge_losses_equal_refitting_scikit_learn(seed):
     rng = np.random.default_rng(seed)
     data = random_table(
-        rng, 300, 5, 2 + seed, 0.1 * (seed % 2), correlated=seed > 3, twins=seed % 3 == 0
+        rng, 300, 5, 2 + 4 * seed, 0.1 * (seed % 2), correlated=seed > 3, twins=seed % 3 == 0
     )
-    loss = match(data, holdout=False)._study.runs[0].importance.loss
+    loss = match(data, holdout=False, bins=None)._study.runs[0].importance.loss
     error = slow.ridge_errors(data, slow.fitted_penalties(data))
     sets = [frozenset(s) for size in range(6) for s in combinations(loss.names, size)]
     fast = loss.of(np.array([np.isin(loss.names, list(s)) for s in sets]))

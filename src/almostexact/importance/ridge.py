@@ -6,7 +6,10 @@ from almostexact.importance.loss import MonotoneLoss
 from almostexact.importance.moments import Moments
 from almostexact.importance.penalties import Fit
 from almostexact.importance.ridge_kernel import SURCHARGE, TICKS, RidgeModel
-from almostexact.runtime.arrays import Floats
+from almostexact.runtime.arrays import Bools, Floats
+
+_MOST_BASES = 9
+_WORK = 4e9  # a base costs the cube of the columns, so wide designs get fewer
 
 
 def ridge_loss(moments: Moments, fit: Fit) -> MonotoneLoss:
@@ -34,9 +37,15 @@ def ridge_loss(moments: Moments, fit: Fit) -> MonotoneLoss:
     priority = moments.block_sums(own * coefficients).sum(axis=0)
 
     block_of = np.argsort(moments.covariates)
+    priority = priority / np.log2(moments.widths + 2 - (moments.widths > 0))  # for each bit of a key
+    bases = _bases(priority, int(moments.edges[-1]))
+    swept = [_sweep(fit.matrix, moments.cross * unit, np.repeat(base, moments.widths)) for base in bases[1:]]
+    matrices, vectors, base_losses = map(np.array, zip((inverse, coefficients, 0.0), *swept, strict=True))
     model = RidgeModel(
-        matrices=np.ascontiguousarray([inverse, fit.matrix]),
-        vectors=np.ascontiguousarray([coefficients, moments.cross * unit]),
+        matrices=matrices,
+        vectors=vectors,
+        bases=bases,
+        base_losses=base_losses,
         edges=moments.edges,
         covariates=moments.covariates,
         overlaps=np.ascontiguousarray(overlaps[np.ix_(block_of, block_of)]),
@@ -50,3 +59,24 @@ def ridge_loss(moments: Moments, fit: Fit) -> MonotoneLoss:
         priority=priority[block_of],
         model=model,
     )
+
+
+def _bases(priority: Floats, columns: int) -> Bools:
+    """Nothing, everything, and where factorising is slow, sets like those that units end up with."""
+    between = 0 if columns < 48 else int(min(_WORK / columns**3, _MOST_BASES))
+    sizes = np.unique(np.linspace(0, len(priority), between + 2).round())
+    return np.argsort(np.argsort(priority, kind="stable")) < sizes[:, None]
+
+
+def _sweep(matrix: Floats, cross: Floats, dropped: Bools) -> tuple[Floats, Floats, float]:
+    """Minus the Gram matrix swept on the kept columns, the vector swept likewise, and the loss."""
+    kept, gone = np.flatnonzero(~dropped), np.flatnonzero(dropped)
+    inverse = np.linalg.inv(matrix[:, kept[:, None], kept])
+    reach = matrix[:, kept[:, None], gone]
+    slopes, swept, vector = inverse @ reach, np.empty_like(matrix), np.empty_like(cross)
+    swept[:, kept[:, None], kept] = inverse
+    swept[:, kept[:, None], gone], swept[:, gone[:, None], kept] = -slopes, -slopes.transpose(0, 2, 1)
+    swept[:, gone[:, None], gone] = reach.transpose(0, 2, 1) @ slopes - matrix[:, gone[:, None], gone]
+    vector[:, kept] = np.einsum("aij,aj->ai", inverse, cross[:, kept])
+    vector[:, gone] = cross[:, gone] - np.einsum("aij,ai->aj", reach, vector[:, kept])
+    return swept, vector, 1 - float((vector[:, kept] * cross[:, kept]).sum())

@@ -1,8 +1,9 @@
 """The ridge loss of a covariate set, from Gram matrices alone.
 
 With A the penalised Gram matrix, c = X'y, H = inv(A) and b = Hc, dropping the columns S raises
-the objective by b[S]' inv(H[S,S]) b[S]. That also equals c'b - c[K]' inv(A[K,K]) c[K] for the
-kept columns K. Whichever side has fewer columns is factorised.
+the objective by b[S]' inv(H[S,S]) b[S]. The sweep operator gives the same form from any base set:
+with N and v swept for that base, a set that differs from it in the columns T has the base's loss
+plus v[T]' inv(N[T,T]) v[T]. The base that leaves the fewest columns to factorise is used.
 """
 
 from typing import NamedTuple
@@ -19,25 +20,28 @@ SURCHARGE = 2  # ticks for each covariate dropped: a set then scores below all i
 class RidgeModel(NamedTuple):
     """Both arms' fits, scaled so that the losses of the arms add up to 1 for the full set."""
 
-    matrices: Floats  # [side, arm]: H for side 0 (dropped), A for side 1 (kept)
-    vectors: Floats  # [side, arm]: b for side 0, c for side 1
+    matrices: Floats  # [base, arm]: N
+    vectors: Floats  # [base, arm]: v
+    bases: Bools  # [base, block]: whether it is dropped; the first base drops nothing
+    base_losses: Floats
     edges: Ints  # block k has the columns edges[k] to edges[k + 1]
     covariates: Ints  # the covariate of each block
     overlaps: Floats  # v_j' H v_k over both arms, where v_j = inv(H[j,j]) b[j]
 
 
 class Workspace(NamedTuple):
-    """The last Cholesky factor of each side, of which the next set reuses the common rows."""
+    """The last LDL' factors for each base, of which the next set reuses the common rows."""
 
-    factors: Floats  # [side, arm]; the diagonal holds reciprocals
-    solved: Floats  # [side, arm]: the vector after forward substitution
-    columns: Ints  # [side]: the columns factorised, ended by -1
+    factors: Floats  # [base, arm]: L, with the reciprocal of D on its diagonal
+    solved: Floats  # [base, arm]: inv(L) v
+    columns: Ints  # [base]: the columns factorised, ended by -1
+    row: Floats  # [arm]: the row of LD in hand
 
 
 def workspace(model: RidgeModel) -> Workspace:
-    most = int(model.edges[-1]) // 2 + 1
-    columns = np.full((2, most + 1), -1, np.int64)
-    return Workspace(np.empty((2, 2, most, most)), np.empty((2, 2, most)), columns)
+    bases, most = len(model.bases), int(model.edges[-1]) // 2 + 1
+    columns = np.full((bases, most + 1), -1, np.int64)
+    return Workspace(np.empty((bases, 2, most, most)), np.empty((bases, 2, most)), columns, np.empty((2, most)))
 
 
 @vectorised
@@ -50,50 +54,44 @@ def _two_dots(a: Floats, b: Floats, c: Floats, d: Floats, size: int) -> tuple[fl
 
 
 @subroutine
-def _extend(
-    matrix: Floats, vector: Floats, columns: Ints, i: int, lower: Floats, z: Floats
-) -> None:
+def _extend(matrix: Floats, vector: Floats, columns: Ints, i: int, lower: Floats, z: Floats, row: Floats) -> None:
     """Add row i to both arms' factors. The arms go together, to overlap their latencies."""
     column = columns[i]
-    control, treated = lower[0, i], lower[1, i]
     for k in range(i):
-        first, second = _two_dots(control, lower[0, k], treated, lower[1, k], k)
-        control[k] = (matrix[0, column, columns[k]] - first) * lower[0, k, k]
-        treated[k] = (matrix[1, column, columns[k]] - second) * lower[1, k, k]
+        first, second = _two_dots(row[0], lower[0, k], row[1], lower[1, k], k)
+        row[0, k] = matrix[0, column, columns[k]] - first
+        row[1, k] = matrix[1, column, columns[k]] - second
     for arm in range(2):
-        row = lower[arm, i]
-        square, known = _two_dots(row, row, row, z[arm], i)
-        row[i] = 1.0 / np.sqrt(matrix[arm, column, column] - square)
-        z[arm, i] = (vector[arm, column] - known) * row[i]
+        pivot, left = matrix[arm, column, column], vector[arm, column]
+        for k in range(i):
+            lower[arm, i, k] = entry = row[arm, k] * lower[arm, k, k]
+            pivot -= entry * row[arm, k]
+            left -= entry * z[arm, k]
+        lower[arm, i, i], z[arm, i] = 1.0 / pivot, left
 
 
 @subroutine
 def score(model: RidgeModel, space: Workspace, dropped: Bools) -> int:
     """The set's loss in ticks, plus its surcharge. It depends on the set alone."""
-    edges, size, width = model.edges, 0, 0
+    edges, base, fewest = model.edges, 0, 2**62
+    for candidate in range(model.bases.shape[0]):
+        width = 0
+        for block in range(dropped.size):
+            differs = dropped[model.covariates[block]] != model.bases[candidate, block]
+            width += differs * (edges[block + 1] - edges[block])
+        if width < fewest:
+            base, fewest = candidate, width
+    columns, lower, z = space.columns[base], space.factors[base], space.solved[base]
+    i, size, loss = 0, 0, model.base_losses[base]
     for block in range(dropped.size):
-        if dropped[model.covariates[block]]:
-            size += 1
-            width += edges[block + 1] - edges[block]
-    side = 1 if 2 * width > edges[dropped.size] else 0
-    columns, z = space.columns[side], space.solved[side]
-    i, total = 0, 0.0
-    for block in range(dropped.size):
-        if dropped[model.covariates[block]] == (side == 0):
+        size += dropped[model.covariates[block]]
+        if dropped[model.covariates[block]] != model.bases[base, block]:
             for column in range(edges[block], edges[block + 1]):
                 if columns[i] != column:
                     columns[i], columns[i + 1] = column, -1
-                    _extend(
-                        model.matrices[side],
-                        model.vectors[side],
-                        columns,
-                        i,
-                        space.factors[side],
-                        z,
-                    )
-                total += z[0, i] * z[0, i] + z[1, i] * z[1, i]
+                    _extend(model.matrices[base], model.vectors[base], columns, i, lower, z, space.row)
+                loss += z[0, i] * z[0, i] * lower[0, i, i] + z[1, i] * z[1, i] * lower[1, i, i]
                 i += 1
-    loss = 1.0 - total if side else total
     return int(min(max(loss, 0.0), 1.0) * TICKS + 0.5) + SURCHARGE * size
 
 

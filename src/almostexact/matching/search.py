@@ -30,6 +30,8 @@ Piece = TypeVar("Piece")
 _NO_MODEL = RidgeModel(
     np.zeros((2, 2, 0, 0)),
     np.zeros((2, 2, 0)),
+    np.zeros((2, 0), bool),
+    np.zeros(2),
     np.zeros(1, np.int64),
     np.zeros(0, np.int64),
     np.zeros((0, 0)),
