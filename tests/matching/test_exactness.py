@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from almostexact.matching import membership, search
+from almostexact.matching import guide, membership, search
 from tests import slow
 from tests.helpers import covariate_names, dropped_sets, match, random_table
 
@@ -111,6 +111,7 @@ def test_a_tiny_cache_of_losses_changes_nothing(monkeypatch):
     data = random_table(np.random.default_rng(2), 2000, 14, correlated=True)
     roomy = match(data)
     monkeypatch.setattr(search, "_CACHE_BYTES", 64)
+    monkeypatch.setattr(guide, "MOST_TABULATED", 0)
     assert match(data).units.equals(roomy.units)
 
 
@@ -210,3 +211,10 @@ def test_answer_ignores_row_order_column_order_labels_units_and_threads(seed):
     assert dropped_sets(second) == [sets[row] for row in order]
     assert second.units["loss"].equals(first.units["loss"][order])
     assert second.effect().estimate == pytest.approx(1024 * first.effect().estimate, rel=1e-7)
+
+
+def test_scores_of_leading_covariates_rule_out_no_best_set(monkeypatch):
+    data = random_table(np.random.default_rng(4), 40_000, 13, 6, missing=0.03, correlated=True)
+    tabulated = match(data, max_loss=1)
+    monkeypatch.setattr(guide, "MOST_TABULATED", 0)
+    assert match(data, max_loss=1).units.equals(tabulated.units)

@@ -37,10 +37,17 @@ def ridge_loss(moments: Moments, fit: Fit) -> MonotoneLoss:
     priority = moments.block_sums(own * coefficients).sum(axis=0)
 
     block_of = np.argsort(moments.covariates)
-    priority = priority / np.log2(moments.widths + 2 - (moments.widths > 0))  # for each bit of a key
+    priority = priority / np.log2(
+        moments.widths + 2 - (moments.widths > 0)
+    )  # for each bit of a key
     bases = _bases(priority, int(moments.edges[-1]))
-    swept = [_sweep(fit.matrix, moments.cross * unit, np.repeat(base, moments.widths)) for base in bases[1:]]
-    matrices, vectors, base_losses = map(np.array, zip((inverse, coefficients, 0.0), *swept, strict=True))
+    swept = [
+        _sweep(fit.matrix, moments.cross * unit, np.repeat(base, moments.widths))
+        for base in bases[1:]
+    ]
+    matrices, vectors, base_losses = map(
+        np.array, zip((inverse, coefficients, 0.0), *swept, strict=True)
+    )
     model = RidgeModel(
         matrices=matrices,
         vectors=vectors,
@@ -75,8 +82,13 @@ def _sweep(matrix: Floats, cross: Floats, dropped: Bools) -> tuple[Floats, Float
     reach = matrix[:, kept[:, None], gone]
     slopes, swept, vector = inverse @ reach, np.empty_like(matrix), np.empty_like(cross)
     swept[:, kept[:, None], kept] = inverse
-    swept[:, kept[:, None], gone], swept[:, gone[:, None], kept] = -slopes, -slopes.transpose(0, 2, 1)
-    swept[:, gone[:, None], gone] = reach.transpose(0, 2, 1) @ slopes - matrix[:, gone[:, None], gone]
+    swept[:, kept[:, None], gone], swept[:, gone[:, None], kept] = (
+        -slopes,
+        -slopes.transpose(0, 2, 1),
+    )
+    swept[:, gone[:, None], gone] = (
+        reach.transpose(0, 2, 1) @ slopes - matrix[:, gone[:, None], gone]
+    )
     vector[:, kept] = np.einsum("aij,aj->ai", inverse, cross[:, kept])
     vector[:, gone] = cross[:, gone] - np.einsum("aij,ai->aj", reach, vector[:, kept])
     return swept, vector, 1 - float((vector[:, kept] * cross[:, kept]).sum())

@@ -6,15 +6,21 @@ with N and v swept for that base, a set that differs from it in the columns T ha
 plus v[T]' inv(N[T,T]) v[T]. The base that leaves the fewest columns to factorise is used.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
 
 from almostexact.runtime.arrays import Bools, Floats, Ints
-from almostexact.runtime.compiler import kernel, subroutine, vectorised
+from almostexact.runtime.compiler import kernel, subroutine
 
 TICKS = 10**11  # a learned loss is rounded to whole ticks, far above its rounding error
 SURCHARGE = 2  # ticks for each covariate dropped: a set then scores below all its supersets
+PANEL = 8  # rows that are factorised side by side
+_END = 2**32 - 1
 
 
 class RidgeModel(NamedTuple):
@@ -34,40 +40,90 @@ class Workspace(NamedTuple):
 
     factors: Floats  # [base, arm]: L, with the reciprocal of D on its diagonal
     solved: Floats  # [base, arm]: inv(L) v
-    columns: Ints  # [base]: the columns factorised, ended by -1
-    row: Floats  # [arm]: the row of LD in hand
+    columns: Ints  # [base]: the columns factorised, ended by _END
+    panel: Floats  # [column, arm, row]: the rows of LD in hand
 
 
 def workspace(model: RidgeModel) -> Workspace:
     bases, most = len(model.bases), int(model.edges[-1]) // 2 + 1
-    columns = np.full((bases, most + 1), -1, np.int64)
-    return Workspace(np.empty((bases, 2, most, most)), np.empty((bases, 2, most)), columns, np.empty((2, most)))
+    columns = np.full((bases, most + 1), _END, np.uint32)
+    return Workspace(
+        np.empty((bases, 2, most, most)),
+        np.empty((bases, 2, most)),
+        columns,
+        np.empty((most, 2, PANEL)),
+    )
 
 
-@vectorised
-def _two_dots(a: Floats, b: Floats, c: Floats, d: Floats, size: int) -> tuple[float, float]:
-    first = second = 0.0
-    for k in range(size):
-        first += a[k] * b[k]
-        second += c[k] * d[k]
-    return first, second
+@intrinsic  # type: ignore[untyped-decorator]
+def _subtract_products(typing: Any, panel: Any, control: Any, treated: Any, k: Any) -> Any:
+    """panel[k] -= the sum over m < k of panel[m] times each arm's factor m, as two SIMD vectors.
+
+    Numba does not vectorise across a row, and sums along one are too short to gain from it.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        rows, *factors = (
+            context.make_array(kind)(context, builder, value).data
+            for kind, value in zip(signature.args[:3], arguments, strict=False)
+        )
+        vector, size = ir.VectorType(ir.DoubleType(), PANEL), arguments[3]
+        rows, first = (
+            builder.bitcast(rows, vector.as_pointer()),
+            ir.Constant(ir.VectorType(ir.IntType(32), PANEL), None),
+        )
+
+        def place(m: Any, arm: int) -> Any:
+            return builder.gep(rows, [builder.add(builder.add(m, m), m.type(arm))])
+
+        sums = [cgutils.alloca_once_value(builder, vector(None)) for _ in factors]
+        with cgutils.for_range(builder, size) as loop:
+            for arm, (factor, total) in enumerate(zip(factors, sums, strict=True)):
+                one = builder.insert_element(
+                    vector(None), builder.load(builder.gep(factor, [loop.index])), ir.IntType(32)(0)
+                )
+                product = builder.fmul(
+                    builder.load(place(loop.index, arm), align=8),
+                    builder.shuffle_vector(one, one, first),
+                )
+                builder.store(builder.fadd(builder.load(total), product), total)
+        for arm, total in enumerate(sums):
+            builder.store(
+                builder.fsub(builder.load(place(size, arm), align=8), builder.load(total)),
+                place(size, arm),
+                align=8,
+            )
+
+    return types.void(panel, control, treated, types.int64), generate
 
 
 @subroutine
-def _extend(matrix: Floats, vector: Floats, columns: Ints, i: int, lower: Floats, z: Floats, row: Floats) -> None:
-    """Add row i to both arms' factors. The arms go together, to overlap their latencies."""
-    column = columns[i]
-    for k in range(i):
-        first, second = _two_dots(row[0], lower[0, k], row[1], lower[1, k], k)
-        row[0, k] = matrix[0, column, columns[k]] - first
-        row[1, k] = matrix[1, column, columns[k]] - second
-    for arm in range(2):
-        pivot, left = matrix[arm, column, column], vector[arm, column]
-        for k in range(i):
-            lower[arm, i, k] = entry = row[arm, k] * lower[arm, k, k]
-            pivot -= entry * row[arm, k]
-            left -= entry * z[arm, k]
-        lower[arm, i, i], z[arm, i] = 1.0 / pivot, left
+def _extend(
+    matrix: Floats,
+    vector: Floats,
+    columns: Ints,
+    start: int,
+    stop: int,
+    lower: Floats,
+    z: Floats,
+    panel: Floats,
+) -> None:
+    """Add the rows from start to stop, at most a panel's worth, to both arms' factors."""
+    for lane in range(PANEL):
+        column = columns[min(start + lane, stop - 1)]
+        control, treated = matrix[0, column], matrix[1, column]
+        for k in range(stop):
+            panel[k, 0, lane], panel[k, 1, lane] = control[columns[k]], treated[columns[k]]
+    for k in range(stop):
+        for arm in range(2 if k >= start else 0):
+            left = vector[arm, columns[k]]
+            for m in range(k):
+                lower[arm, k, m] = entry = panel[m, arm, k - start] * lower[arm, m, m]
+                left -= entry * z[arm, m]
+            z[arm, k] = left
+        _subtract_products(panel, lower[0, k], lower[1, k], k)
+        for arm in range(2 if k >= start else 0):
+            lower[arm, k, k] = 1.0 / panel[k, arm, k - start]
 
 
 @subroutine
@@ -82,16 +138,30 @@ def score(model: RidgeModel, space: Workspace, dropped: Bools) -> int:
         if width < fewest:
             base, fewest = candidate, width
     columns, lower, z = space.columns[base], space.factors[base], space.solved[base]
-    i, size, loss = 0, 0, model.base_losses[base]
+    width, known, size = 0, 0, 0
     for block in range(dropped.size):
         size += dropped[model.covariates[block]]
         if dropped[model.covariates[block]] != model.bases[base, block]:
             for column in range(edges[block], edges[block + 1]):
-                if columns[i] != column:
-                    columns[i], columns[i + 1] = column, -1
-                    _extend(model.matrices[base], model.vectors[base], columns, i, lower, z, space.row)
-                loss += z[0, i] * z[0, i] * lower[0, i, i] + z[1, i] * z[1, i] * lower[1, i, i]
-                i += 1
+                known += known == width and columns[width] == column
+                columns[width] = column
+                width += 1
+    if known < width:
+        columns[width] = _END
+    for start in range(known, width, PANEL):
+        _extend(
+            model.matrices[base],
+            model.vectors[base],
+            columns,
+            start,
+            min(start + PANEL, width),
+            lower,
+            z,
+            space.panel,
+        )
+    loss = model.base_losses[base]
+    for i in range(width):
+        loss += z[0, i] * z[0, i] * lower[0, i, i] + z[1, i] * z[1, i] * lower[1, i, i]
     return int(min(max(loss, 0.0), 1.0) * TICKS + 0.5) + SURCHARGE * size
 
 

@@ -77,6 +77,11 @@ class Searcher:
         self.guide = build_guide(layout, loss, rules.exact)
         # The part of every score that the kernels leave out: fixed weights that have no field.
         self._unseen = 0 if loss.model else int(loss.floors[layout.given_up].sum())
+        tabulated = self.guide.places.size > 0
+        self._table = np.zeros(
+            1 << len(layout.covariates) if tabulated and loss.model else 1, np.int64
+        )
+        self._hashed = loss.model is not None and not tabulated
         self._idle: queue.SimpleQueue[tuple[Workspace, Scratch]] = queue.SimpleQueue()
 
     def first_sets(self, profiles: Profiles, asked: Bools) -> Found:
@@ -115,6 +120,7 @@ class Searcher:
         answers = [
             (np.zeros_like(queries), np.empty(queries.shape[1], np.int64)) for queries, _ in sides
         ]
+        self._score_leading(sum(queries.shape[1] for queries, _ in sides))
         scans = [self._choose_scan(queries, trie) for queries, trie in sides]
 
         def part(piece: tuple[int, int, int], halt: Bools) -> None:
@@ -127,6 +133,20 @@ class Searcher:
         pieces = [(side, *span) for side, own in enumerate(spans) for span in own]
         self._each(part, pieces, total * int(self._model.edges[-1] + self._layout.count))
         return answers
+
+    def _score_leading(self, queries: int) -> None:
+        """Fill the table for all sets of the leading fields, where the queries will repay it."""
+        layout = self._layout
+        fields = min(queries.bit_length() - 7, len(layout.covariates) * 2 // 3)
+        if len(self._table) == 1 or len(self.guide.leading) or fields < 8:
+            return
+        members = np.tile(layout.given_up, (1 << fields, 1))
+        members[:, layout.covariates[:fields]] = (
+            np.arange(1 << fields)[:, None] >> np.arange(fields) & 1
+        )
+        scores = parallel.each(self._loss.scores, np.array_split(members, 16))
+        self._table[: 1 << fields] = 2 * (np.concatenate(scores) + 1) + 1
+        self.guide = self.guide._replace(leading=np.array([(1 << fields) - 1]))
 
     def _search(
         self,
@@ -227,7 +247,7 @@ class Searcher:
 
     def _scratch(self, profiles: int) -> Scratch:
         words, fields = self._layout.length, len(self._layout.covariates)
-        slots = min(4 * profiles + 4096, 4 << min(fields, 30), _CACHE_BYTES // (8 * words + 8))
+        slots = min(4 * profiles + 4096, _CACHE_BYTES // (8 * words + 8))
         return Scratch(
             stack=new_stack(words),
             sets=np.zeros((3, words), np.uint64),
@@ -235,8 +255,9 @@ class Searcher:
             members=np.empty(fields, np.uint32),
             dropped=self._layout.given_up,
             cache=np.zeros(
-                (1 << slots.bit_length() - 1 if self._loss.model else 1, words + 1), np.uint64
+                (1 << slots.bit_length() - 1 if self._hashed else 1, words + 1), np.uint64
             ),
+            table=self._table,
         )
 
     def _choose_scan(self, queries: Words, trie: Trie) -> int:

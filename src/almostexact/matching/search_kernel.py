@@ -45,6 +45,8 @@ class Guide(NamedTuple):
     covariates: Ints  # by top bit: its covariate
     name_ranks: Ints  # by top bit
     cheapest: Ints  # [k]: no set of k covariates scores less
+    places: Ints  # like `floors`, with a power of two for each field; empty if there are too many
+    leading: Ints  # masks of the first few places, for which the table is filled in advance
     learned: bool  # if not, the floors are the exact score
 
 
@@ -57,6 +59,7 @@ class Scratch(NamedTuple):
     members: Ints
     dropped: Bools  # between uses, true only for covariates that are given up
     cache: Words  # rows of a set's words and then 2 * (value + 1) + is_exact; 0 if empty
+    table: Ints  # with few fields, instead: that entry for every set. All threads share it.
 
 
 @inlined
@@ -91,13 +94,11 @@ def _cache_slot(cache: Words, sets: Words) -> tuple[int, Word]:
 
 
 @subroutine
-def _learn(
-    guide: Guide, model: RidgeModel, space: Workspace, scratch: Scratch, slot: int, best: int
-) -> int:
-    """Score the trial set, or only bound it if that shows it worse than `best`, and cache it."""
+def _learn(guide: Guide, model: RidgeModel, space: Workspace, scratch: Scratch, best: int) -> int:
+    """The trial set's entry: its score, or only a bound if that shows it worse than `best`."""
     words, size = scratch.sets.shape[1], 0
     for w in range(words):
-        word = scratch.cache[slot, w] = scratch.sets[TRIAL, w]
+        word = scratch.sets[TRIAL, w]
         while word:
             bit = leading_zeros(word)
             word ^= HIGHEST >> np.uint64(bit)
@@ -110,8 +111,7 @@ def _learn(
         value, exact = ridge_kernel.score(model, space, scratch.dropped), 1
         for k in range(size):
             scratch.dropped[scratch.members[k]] = False
-    scratch.cache[slot, words] = 2 * (value + 1) + exact
-    return value
+    return 2 * (value + 1) + exact
 
 
 @inlined
@@ -121,11 +121,27 @@ def trial_score(
     """The trial set's score if that is at most `best`; otherwise some number above `best`."""
     if floor > best or not guide.learned:
         return floor
-    slot, entry = _cache_slot(scratch.cache, scratch.sets)
-    value = np.int64(entry >> ONE) - 1
-    if entry & ONE or value > best:
-        return value
-    return _learn(guide, model, space, scratch, slot, best)
+    sets, words, slot = scratch.sets, scratch.sets.shape[1], 0
+    if guide.places.size:
+        for w in range(words):
+            slot += word_floor(guide.places, w, sets[TRIAL, w])
+        # Scores of a set's leading covariates are few and soon known, and often rule it out.
+        for mask in guide.leading:
+            if (scratch.table[slot & mask] >> 1) - 1 > best:
+                return best + 1
+        entry = scratch.table[slot]
+    else:
+        slot, stored = _cache_slot(scratch.cache, sets)
+        entry = signed(stored)
+    if not entry & 1 and (entry >> 1) - 1 <= best:
+        entry = _learn(guide, model, space, scratch, best)
+        if guide.places.size:
+            scratch.table[slot] = entry  # one aligned write of a true value, so a race is harmless
+        else:
+            for w in range(words):
+                scratch.cache[slot, w] = sets[TRIAL, w]
+            scratch.cache[slot, words] = entry
+    return (entry >> 1) - 1
 
 
 @inlined

@@ -32,14 +32,6 @@ def subroutine(function: Function) -> Function:
     return _compile(function, no_cpython_wrapper=True, cache=False)
 
 
-def vectorised(function: Function) -> Function:
-    """An inlined step whose sums may be reordered for SIMD. The order is fixed once compiled."""
-    flags = {"reassoc", "contract"}
-    return _compile(
-        function, forceinline=True, no_cpython_wrapper=True, cache=False, fastmath=flags
-    )
-
-
 def _compile(function: Function, **settings: Any) -> Function:
     folder = _cache_folder()
     defaults = {"cache": folder is not None, "no_cfunc_wrapper": True, "error_model": "numpy"}
