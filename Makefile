@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test check format bench
+.PHONY: demo test test-spark check format bench reproduce
 
 demo: .venv/.run
 	$(BIN)/almostexact match examples/nhefs.csv --treatment quit --outcome weight_gain --id id --out out/nhefs
 
 test: .venv/.test
 	$(BIN)/pytest -q
+
+test-spark: .venv/.dev
+	$(BIN)/pytest -q -m spark
 
 check: .venv/.dev
 	$(BIN)/ruff check .
@@ -18,7 +21,10 @@ format: .venv/.dev
 	$(BIN)/ruff format .
 	$(BIN)/ruff check --fix .
 
-bench: .venv/.bench
+reproduce: .venv/.bench
+	$(BIN)/python -m benchmarks.reproduce
+
+bench: .venv/.test
 	$(BIN)/python -m benchmarks.speed
 
 $(BIN)/pip:

@@ -56,7 +56,80 @@ def match(
     encoding: str | None = None,
     date_format: str | None = None,
 ) -> Result:
-    """Match each unit to those of the other arm that agree with it on what matters most."""
+    """Match each unit to those of the other arm that agree with it on what matters most.
+
+    Parameters
+    ----------
+    data : table or path
+        A pandas, polars or Arrow table; a DuckDB relation; a Spark DataFrame; or the path of a
+        CSV, TSV, Parquet, Excel, Stata, SPSS or SAS file. It is never changed.
+    treatment, outcome : column names
+        Rows that lack either are excluded. With fixed `weights` the outcome is optional.
+    covariates : column names, optional
+        Default: those in `weights`, or else all other columns but identifiers.
+    id : column name, optional
+        Names the units.
+    treated : value, optional
+        The treated label, where it is not evident. All other labels are controls.
+    cluster : column name, optional
+        Makes intervals robust to dependence within these clusters.
+    method : "dame" (default), "flame", "hybrid", "malts" or "dame-malts"
+    weights : {covariate: weight} or "permutation", optional
+        Fixed importance: given, or learned once from the learner.
+    learner : "ridge" (default), "boosting" or a scikit-learn estimator
+    holdout : share, table, path, "crossfit" or False, default 0.25
+        The rows that importance is learned on. A share is split off within each arm, up to 25,000
+        rows of each, and is never matched. "crossfit" rotates it and pools the results. False
+        learns on the matched rows themselves.
+    max_loss : float, default 0.25
+        The largest share of importance that a match may give up. 0 is exact matching.
+    max_pe_increase : float, optional
+        The paper's rule, as a second limit: the share by which prediction error may rise.
+    exact : column names
+        Covariates that are never dropped.
+    bins : count, None, or {column: count, edges or None}, default 5
+        Quantile bins for numeric columns of over 10 values. A bin includes its lower edge.
+    missing : "skip" (default), "drop" or "impute"
+        For a missing covariate: match on the others, exclude the row, or impute it.
+    imputations : int, default 5
+    replace : bool, default True
+        Whether a unit may serve in several groups.
+    min_matches : int, default 1
+        The units of the other arm that a group needs.
+    screen : bool, default False
+        Set aside covariates that the holdout cannot tell from noise.
+    flame_c : float, default 0.01, or 0 with given weights
+        FLAME drops the covariate with the best `flame_c * balancing factor - loss`.
+    flame_steps : int, optional
+        The hybrid's steps of FLAME. Default: automatic.
+    neighbors : int, default 10
+        MALTS's neighbours in each arm.
+    max_steps, stop_treated, stop_control, max_seconds : optional
+        Stop after this many sets, once this share of an arm is matched, or after this long.
+    seed : int, default 0
+    threads : int, optional
+        Default: one for each core.
+    engine : "duckdb", optional
+        For Parquet and CSV files larger than memory. A relation or a Spark DataFrame implies its own.
+    memory_limit : size such as "4GB", optional
+        For the process on DuckDB (default 4GB), or for each task on Spark (default 600MB).
+    sheet, na, text, decimal, delimiter, encoding, date_format : optional
+        How to read a file: its sheet; more values that mean missing; columns to keep exactly as
+        written; and what the file does not make evident.
+
+    Raises
+    ------
+    InputError
+        If the data or an option cannot be used. The message gives the remedy.
+
+    Examples
+    --------
+    >>> import almostexact as ae
+    >>> data = ae.datasets.nhefs()
+    >>> result = ae.match(data, treatment="quit", outcome="weight_gain", id="id")
+    >>> round(result.effect("att").estimate, 1)
+    3.5
+    """
     options, hints = parse_options(locals()), parse_hints(locals())
     check_combinations(options)
     chosen, inputs = choose_engine(data, engine, memory_limit), input_files(data, holdout)

@@ -201,7 +201,7 @@ class Result:
         Examples
         --------
         >>> print(result.effect("att"))
-        ATT 3.4... (95% interval 2... to 4...; p < 0.001), over 302 matched treated units.
+        ATT 3.5... (95% interval 2... to 4...; p < 0.001), over 302 matched treated units.
         >>> result.effect("att", by="sex")["sex"].to_list()
         ['female', 'male']
         """

@@ -10,6 +10,7 @@ import almostexact as ae
 from almostexact.engines import outputs, search, stages
 from almostexact.engines import survey as surveying
 from almostexact.engines.shards import Shards
+from almostexact.estimation.effects import interval_text
 from tests.cli.test_command import run
 from tests.engines.compare import CASES, assert_same_as_in_memory, survey
 from tests.helpers import match, words
@@ -159,4 +160,4 @@ def test_the_command_saves_a_study_that_loads(tmp_path, limit):
         match(survey()).sensitivity().robustness_value
     )
     assert_same_as_in_memory(loaded, collect, survey(), {})
-    assert loaded.effect().interval() in (tmp_path / "out" / "report.html").read_text()
+    assert interval_text(loaded.effect()) in (tmp_path / "out" / "report.html").read_text()

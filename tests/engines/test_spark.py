@@ -7,8 +7,10 @@ import polars as pl
 import pytest
 
 import almostexact as ae
+from almostexact.estimation.effects import interval_text
 from tests.engines.compare import CASES, assert_same_as_in_memory, survey
-from tests.helpers import match
+from tests.helpers import ROOT, match
+from tests.test_docs import blocks
 
 pytestmark = pytest.mark.spark
 SMALL = {"memory_limit": "1100KB"}
@@ -50,7 +52,7 @@ def test_odd_names_a_holdout_frame_and_the_report(spark, tmp_path):
     result = match(frame(spark, data), holdout=frame(spark, holdout))
     assert_same_as_in_memory(result, collect, data, {"holdout": holdout})
     assert ae.load(result.save(tmp_path)).effect() == result.effect()
-    assert result.effect().interval() in (tmp_path / "report.html").read_text()
+    assert interval_text(result.effect()) in (tmp_path / "report.html").read_text()
 
 
 def test_tasks_that_fail_once_change_nothing(spark, monkeypatch, tmp_path):
@@ -81,3 +83,10 @@ def test_bad_input_on_an_executor_is_an_input_error_and_leaves_nothing_cached(sp
     with pytest.raises(ae.InputError, match='does not offer method="flame"'):
         match(frame(spark, survey(500)), method="flame")
     assert spark.sparkContext._jsc.getPersistentRDDs().size() == cached
+
+
+def test_the_example_in_the_docs(spark, tmp_path):
+    (code,) = (code for _, code in blocks(ROOT / "docs" / "scale.md") if "spark." in code)
+    ae.datasets.nhefs().write_parquet(tmp_path / "study.parquet")
+    exec(code.replace('"study', f'"{tmp_path}/study'), {"ae": ae, "spark": spark})
+    assert pl.read_parquet(tmp_path / "study-units" / "*.parquet").height == 1566

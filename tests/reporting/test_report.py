@@ -15,6 +15,7 @@ from typer.testing import CliRunner
 
 import almostexact as ae
 from almostexact.cli.commands import app
+from almostexact.estimation.effects import interval_text
 from almostexact.reporting import browser, figures, methods
 from tests.helpers import NHEFS, confounded, match, nhefs, random_table, words
 
@@ -70,7 +71,7 @@ def texts(driver, selector):
 
 def test_report_opens_with_the_finding_and_needs_nothing_else(chromium, page):
     chromium.get(page.as_uri())
-    assert nhefs().effect().interval() in texts(chromium, ".finding")[0]
+    assert interval_text(nhefs().effect()) in texts(chromium, ".finding")[0]
     assert (
         chromium.execute_script("return [...document.images].map(i => i.naturalWidth > 0)")
         == [True] * 6

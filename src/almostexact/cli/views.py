@@ -3,7 +3,7 @@
 import polars as pl
 
 from almostexact.errors import shorten
-from almostexact.estimation.effects import Effect, figure
+from almostexact.estimation.effects import Effect, figure, interval_text
 from almostexact.estimation.study import Study
 from almostexact.reporting import tables
 from almostexact.reporting.document import Grid, Points, Section
@@ -19,7 +19,7 @@ def subgroups(table: pl.DataFrame, by: str, cautions: list[str]) -> Section:
             "(missing)" if label is None else shorten(str(label), 40),
         )
         estimate = "-" if effect.estimate is None else figure(effect.estimate, effect.se)
-        rows.append([name, f"{effect.n:,}", estimate, effect.interval()])
+        rows.append([name, f"{effect.n:,}", estimate, interval_text(effect)])
         notes += [f"{name}: {effect.note}"] * bool(effect.note)
     grid = Grid([shorten(by, 40), "units", "adjusted", "95% interval"], rows)
     return Section(f"ATT by {by}", [grid, *[Points(notes + cautions)] * bool(notes + cautions)])

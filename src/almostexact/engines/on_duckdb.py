@@ -22,8 +22,8 @@ from almostexact.errors import InputError, option, shorten
 from almostexact.reading.cells import MISSING
 from almostexact.reading.hints import Hints
 from almostexact.reading.table import Table, check_names, to_arrow
-from almostexact.reporting.writing import writing_to
 from almostexact.runtime import parallel, progress
+from almostexact.runtime.disk import writing_to
 
 _KEPT_IN_MEMORY = 1 << 26  # bytes of results; more stay in Parquet files
 

@@ -62,7 +62,7 @@ def _chunks(
     batches: Iterable[pa.RecordBatch], columns: list[str], rows: int, name: str
 ) -> Iterator[tuple[int, Table]]:
     context = TaskContext.get()
-    partition, waiting = context.partitionId() if context else 0, []
+    partition, waiting = context.partitionId() if context else 0, list[pa.RecordBatch]()
 
     def joined() -> Table:
         frame = pl.DataFrame(

@@ -40,12 +40,12 @@ class Shards:
             else:
                 waiting += [(start | 1 << 63 - depth, depth + 1), (start, depth + 1)]
         firsts, copies, shard, room = [], [], -1, -1.0
-        for *_, size in cells:
-            if size > room:
+        for *_, rows in cells:
+            if rows > room:
                 shard, room = shard + 1, capacity
             firsts.append(shard)
-            copies.append(max(int(np.ceil(size / capacity)), 1))
-            shard, room = shard + copies[-1] - 1, max(room - size, 0)
+            copies.append(max(int(np.ceil(rows / capacity)), 1))
+            shard, room = shard + copies[-1] - 1, max(room - rows, 0)
         starts, masks = (np.array([cell[k] for cell in cells], np.uint64) for k in (0, 1))
         return cls(starts, masks, np.array(firsts), np.array(copies))
 

@@ -45,11 +45,8 @@ class Sketch:
     @classmethod
     def of(cls, column: pl.Series, most: int) -> "Sketch":
         present = column.drop_nulls().alias("value")
-        if (
-            present.dtype.is_integer()
-            and len(present)
-            and int(present.max()) - int(present.min()) < 256
-        ):  # type: ignore[arg-type]
+        numbers = present.to_numpy() if present.dtype.is_integer() else np.zeros(0)
+        if len(numbers) and int(numbers.max()) - int(numbers.min()) < 256:
             covariate, codes = encode_column(present, Rule(None))
             ones = np.count_nonzero(codes)
             counts = [len(codes) - ones, ones] if covariate.size == 2 else np.bincount(codes)
@@ -126,7 +123,7 @@ def survey(post: Post, source: Source, options: Options, like: Sequence[Covariat
     )
     rules = {c.name: Rule(None if c.cuts is None else 2, categorical=c.cuts is None) for c in like}
     notices: list[str] = []
-    sketches = None
+    sketches: dict[str, Sketch] = {}
     if not named:
         sketches = _sketches(
             post,
@@ -139,7 +136,7 @@ def survey(post: Post, source: Source, options: Options, like: Sequence[Covariat
         named, notices = choose_covariates(
             blank, options, lambda name: sketches[name].unusable(name)
         )
-    if sketches is None or (
+    if not sketches or (
         options.missing == "drop" and any(sketches[name].missing for name in named)
     ):
         sketches = _sketches(post, source, options, named, rules)

@@ -62,23 +62,27 @@ class Effect:
             return f"{name}: {self.note}"
         text = f"{name} {figure(self.estimate, self.se)}"
         if self.se is not None:
-            text += f" ({self.level * 100:g}% interval {self.interval()}; p {p_text(self.p_value)})"
+            text += (
+                f" ({self.level * 100:g}% interval {interval_text(self)}; p {p_text(self.p_value)})"
+            )
         text += f", over {count(self.n, 'matched ' + WHOM[self.estimand])}."
         if self.risk_ratio is not None:
-            text += f" Risk ratio {self.ratio_text()}."
+            text += f" Risk ratio {ratio_text(self)}."
         return f"{text} {self.note}" if self.note else text
 
-    def interval(self) -> str:
-        """The interval in words."""
-        if self.ci_low is None or self.ci_high is None:
-            return "not estimable"
-        return f"{figure(self.ci_low, self.se)} to {figure(self.ci_high, self.se)}"
 
-    def ratio_text(self) -> str:
-        """The risk ratio and its interval in words."""
-        if self.risk_ratio_low is None:
-            return "not estimable" if self.risk_ratio is None else f"{self.risk_ratio:.2f}"
-        return f"{self.risk_ratio:.2f} ({self.risk_ratio_low:.2f} to {self.risk_ratio_high:.2f})"
+def interval_text(effect: Effect) -> str:
+    """The interval in words."""
+    if effect.ci_low is None or effect.ci_high is None:
+        return "not estimable"
+    return f"{figure(effect.ci_low, effect.se)} to {figure(effect.ci_high, effect.se)}"
+
+
+def ratio_text(effect: Effect) -> str:
+    """The risk ratio and its interval in words."""
+    if effect.risk_ratio_low is None:
+        return "not estimable" if effect.risk_ratio is None else f"{effect.risk_ratio:.2f}"
+    return f"{effect.risk_ratio:.2f} ({effect.risk_ratio_low:.2f} to {effect.risk_ratio_high:.2f})"
 
 
 def figure(value: float, error: float | None = None) -> str:

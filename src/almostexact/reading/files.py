@@ -74,7 +74,7 @@ def _opened(path: str) -> Iterator[tuple[Any, Path | None]]:
         stream: Any
         on_disk = None
         if path == STANDARD_INPUT:
-            stream = BufferedReader(sys.stdin.buffer)  # type: ignore[type-var]
+            stream = BufferedReader(sys.stdin.buffer)
             stack.callback(stream.detach)
         else:
             file = _existing(path)

@@ -15,7 +15,8 @@ from typing import Any
 
 from almostexact import __version__
 from almostexact.errors import InputError, listing
-from almostexact.reporting.writing import STAGING, flush, staging_name, writing_to
+from almostexact.reporting.writing import STAGING, flush, staging_name
+from almostexact.runtime.disk import writing_to
 
 FORMAT, VERSION, MANIFEST = "almostexact study", 1, "study.json"
 EXPORTS = ("units.csv", "groups.csv", "summary.json", "report.html")

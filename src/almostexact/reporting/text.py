@@ -5,7 +5,7 @@ from dataclasses import fields
 from typing import Any
 
 from almostexact.errors import count, listing, shorten
-from almostexact.estimation.effects import Effect, figure, p_text
+from almostexact.estimation.effects import Effect, figure, interval_text, p_text, ratio_text
 from almostexact.reporting.document import Grid, Points, Section
 from almostexact.reporting.summary import Summary
 
@@ -64,7 +64,7 @@ def finding(summary: Summary) -> str:
     )
     if effect.se is None:
         return f"{text}. {effect.note}"
-    return f"{text} ({effect.level:.0%} interval {effect.interval()})."
+    return f"{text} ({effect.level:.0%} interval {interval_text(effect)})."
 
 
 def opening(summary: Summary) -> Section:
@@ -83,8 +83,8 @@ def effects(summary: Summary) -> Section:
             figure(entry[key], effect.se) if known else "-" for key in ("unadjusted", "estimate")
         ]
         p_value = "-" if effect.se is None else p_text(effect.p_value).removeprefix("= ")
-        ratio = [effect.ratio_text()] * binary
-        rows.append([label, f"{effect.n:,}", *figures, effect.interval(), p_value, *ratio])
+        ratio = [ratio_text(effect)] * binary
+        rows.append([label, f"{effect.n:,}", *figures, interval_text(effect), p_value, *ratio])
         notes += [effect.note] if effect.note else []
     header = [
         "effect on",

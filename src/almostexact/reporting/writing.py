@@ -2,13 +2,11 @@
 
 import os
 import secrets
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 import polars as pl
 
-from almostexact.errors import InputError
+from almostexact.runtime.disk import writing_to
 
 _FORMULA = r"^\s*[=+\-@]|^[\t\r]"
 _NUMBER = r"^[-+]?[0-9]+(\.[0-9]+)?$"
@@ -49,18 +47,6 @@ def flush(path: Path) -> None:
     """Make sure that a file is on the disk before it replaces another."""
     with path.open("rb+") as file:
         os.fsync(file.fileno())
-
-
-@contextmanager
-def writing_to(place: Path) -> Iterator[None]:
-    try:
-        yield
-    except (OSError, pl.exceptions.ComputeError) as error:
-        cause = getattr(error, "strerror", None) or str(error).splitlines()[0]
-        raise InputError(
-            f"Cannot write to {str(place)!r}: {cause}. Free some space or choose another place; "
-            "nothing saved there before was lost."
-        ) from error
 
 
 def write_text(path: Path, text: str) -> None:

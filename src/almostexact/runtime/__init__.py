@@ -1,1 +1,1 @@
-"""Compiling, threads and progress: what every stage needs in order to run."""
+"""Compiling, threads, progress and the disk: what every stage needs in order to run."""
