@@ -72,7 +72,11 @@ def _by_default(
         raise InputError(
             " ".join([f"There is no covariate to match on in {table.name}.", *notices])
         )
-    return names, notices
+    caution = (
+        f"No {option('covariates')} were named, so the other columns were used. Name them if the "
+        "treatment could have changed any of those: matching on such a column biases the effect."
+    )
+    return names, [caution, *notices]
 
 
 def unusable(table: Table, name: str) -> str | None:

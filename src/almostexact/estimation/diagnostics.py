@@ -74,8 +74,8 @@ def imbalance_dangers(balance: pl.DataFrame, screened: Sequence[str]) -> list[st
     )
     return [
         f"Leftover imbalance: after matching the arms differ by over {MOST_IMBALANCE} standard "
-        f"deviations in {named}. The adjusted estimate relies on regression for that; "
-        f"{option('exact')} or more {option('bins')} would match it more closely."
+        f"deviations in {named}. The adjusted estimate relies on regression for that. To match "
+        f"closer, try {option('exact', [worst['covariate'][0]])}, or more bins."
     ]
 
 

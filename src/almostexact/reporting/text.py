@@ -5,6 +5,7 @@ from dataclasses import fields
 from typing import Any
 
 from almostexact.errors import count, listing, shorten
+from almostexact.estimation.diagnostics import LEAST_MATCHED
 from almostexact.estimation.effects import Effect, figure, interval_text, p_text, ratio_text
 from almostexact.reporting.document import Grid, Points, Section
 from almostexact.reporting.summary import Summary
@@ -86,6 +87,13 @@ def effects(summary: Summary) -> Section:
         ratio = [ratio_text(effect)] * binary
         rows.append([label, f"{effect.n:,}", *figures, interval_text(effect), p_value, *ratio])
         notes += [effect.note] if effect.note else []
+    matched = summary["matched_control"] / (
+        summary["matched_control"] + summary["unmatched_control"]
+    )
+    if matched < LEAST_MATCHED:
+        notes.append(
+            f"The ATC and ATE cover only the {percent(matched)} of controls that were matched."
+        )
     header = [
         "effect on",
         "units",
