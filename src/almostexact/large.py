@@ -1,6 +1,5 @@
 """`match` on DuckDB and Spark, and its result."""
 
-import shutil
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -270,7 +269,8 @@ class LargeResult(Result):
         }
         for path in tables.values():
             try:
-                pl.read_parquet_schema(path.open("rb"))
+                with path.open("rb") as file:
+                    pl.read_parquet_schema(file)
             except (OSError, pl.exceptions.PolarsError):
                 raise folder.damaged(place, f"{path.name} cannot be read") from None
         stored = pl.read_parquet(parts["balance"], glob=False)
@@ -287,6 +287,8 @@ class LargeResult(Result):
 
 def _write_table(table: pl.DataFrame | Path, path: Path) -> None:
     if isinstance(table, Path):
-        shutil.copyfile(table, path)
+        pl.scan_parquet(
+            sorted(table.iterdir()) if table.is_dir() else table, glob=False
+        ).sink_parquet(path)
     else:
         table.write_parquet(path)

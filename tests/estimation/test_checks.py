@@ -178,3 +178,16 @@ def test_audit_finds_exactly_the_groups_where_a_model_is_wrong():
 def test_bad_predictions_are_named(predictions, message):
     with pytest.raises(ae.InputError, match=message):
         match(confounded(np.random.default_rng(0), 300)).audit(predictions)
+
+
+def test_smoothing_does_not_fit_the_noise_of_shared_donors():
+    data, errors = pl.read_csv(NHEFS), []
+    for seed in range(5):
+        noise = 7 * np.random.default_rng(seed).standard_normal(data.height)
+        flat = data.with_columns(
+            weight_gain=-pl.col("age") / 6 + 3 * (pl.col("quit") == "yes") + noise
+        )
+        errors.append(
+            np.mean((ae.match(flat, treatment="quit", outcome="weight_gain").smooth() - 3) ** 2)
+        )
+    assert np.mean(errors) < 1.5

@@ -1,4 +1,5 @@
 import os
+import pickle
 import subprocess
 import sys
 import threading
@@ -72,3 +73,9 @@ def test_calls_from_threads_and_joblib_workers_agree_with_plain_ones():
         assert list(pool.map(estimate, range(4))) == plain
     in_workers = Parallel(n_jobs=2)(delayed(estimate)(seed) for seed in range(4))
     assert [e.estimate for e in in_workers] == pytest.approx([e.estimate for e in plain], rel=1e-9)
+
+
+@pytest.mark.parametrize("options", [{}, {"learner": "boosting", "max_steps": 1}])
+def test_a_result_can_come_back_from_a_worker(options):
+    result = match(random_table(np.random.default_rng(0), 400, 3), **options)
+    assert str(pickle.loads(pickle.dumps(result))) == str(result)

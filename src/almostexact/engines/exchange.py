@@ -105,7 +105,7 @@ def total_groups(offsets: Ints, origin: float, shard: int, inbox: Inbox) -> Lett
         yield Letter("loans", other, [loan[chosen] for loan in loans])
     yield Letter("totals", shard, totals)
     yield Letter("lent", shard, [grouped.members.scatter(loan) for loan in loans])
-    yield Letter("groups", DRIVER, int(totals.first.sum()))
+    yield Letter("listed", DRIVER, int(totals.first.sum()))
 
 
 def reuse_of(inbox: Inbox) -> tuple[Floats, Floats]:

@@ -25,7 +25,7 @@ from almostexact.reading.table import Table, check_names, to_arrow
 from almostexact.runtime import parallel, progress
 from almostexact.runtime.disk import writing_to
 
-_KEPT_IN_MEMORY = 1 << 26  # bytes of results; more stay in Parquet files
+_UNPACKED = 200  # results stay in files unless this many times their size would fit in memory
 
 
 @contextmanager
@@ -219,25 +219,22 @@ class DuckDBPost(Post):
             (sender, unseal(read())) for to, sender, read in bag.sealed(channel) if to == DRIVER
         ]
 
-    def discard(self, *bags: _Bag) -> None:
-        for bag in bags:
-            shutil.rmtree(bag.folder)
+    def discard(self, route: Route) -> None:
+        for path in route.bag.folder.glob(f"{route.channel}-*"):
+            path.unlink()
 
     def publish(self, route: Route, blank: pl.DataFrame) -> pl.DataFrame | Path:
-        """A frame if it is small. Else a Parquet file, which lasts as long as this process."""
-        frames = (unseal(read()) for _, _, read in route.bag.sealed(route.channel))
-        if sum(size for *_, size in route.bag.index[route.channel]) <= min(
-            _KEPT_IN_MEMORY, self.memory // 8
-        ):
-            return pl.concat([blank, *frames])
+        """A frame if it is small; else a folder of Parquet files that lasts as long as this process."""
+        letters = list(route.bag.sealed(route.channel))
+        if sum(size for *_, size in route.bag.index[route.channel]) * _UNPACKED <= self.memory:
+            return pl.concat([blank, *(unseal(read()) for *_, read in letters)])
         if self._results is None:
             self._results = Path(tempfile.mkdtemp(prefix="almostexact-results-"))
             atexit.register(shutil.rmtree, self._results, ignore_errors=True)
-        path = self._results / f"{route.channel}.parquet"
-        with writing_to(self._results), pq.ParquetWriter(path, to_arrow(blank).schema) as writer:
-            for frame in frames:
-                writer.write_table(to_arrow(frame))
-        return path
+        (folder := self._results / route.channel).mkdir()
+        for _, sender, _ in letters:
+            (route.bag.folder / f"{route.channel}-{sender}").rename(folder / f"{sender:08}.parquet")
+        return folder
 
     def close(self, failed: bool) -> None:
         self._connection.close()
@@ -248,5 +245,5 @@ class DuckDBPost(Post):
 
 def as_relation(table: pl.DataFrame | Path) -> Any:
     if isinstance(table, Path):
-        return duckdb.read_parquet(glob.escape(str(table)))
+        return duckdb.read_parquet(glob.escape(str(table)) + "/*.parquet" * table.is_dir())
     return duckdb.from_arrow(to_arrow(table))

@@ -144,7 +144,7 @@ class SparkPost(Post):
             .map(lambda envelope: unseal(envelope[1][2]))
             .treeAggregate(None, either, either)
         )
-        self.discard(bag)
+        bag.unpersist()
         return merged
 
     def scan(
@@ -197,9 +197,8 @@ class SparkPost(Post):
             if own == channel
         ]
 
-    def discard(self, *bags: Any) -> None:
-        for bag in bags:
-            bag.unpersist()
+    def discard(self, route: Route) -> None:
+        """A bag's channels are stored together, so all stay until the run ends."""
 
     def publish(self, route: Route, blank: pl.DataFrame) -> Any:
         self._published.append(route.bag)
@@ -215,13 +214,9 @@ class SparkPost(Post):
         return self._session.createDataFrame(rows, "sealed binary").mapInArrow(opened, schema)
 
     def close(self, failed: bool) -> None:
-        self.discard(
-            *(
-                bag
-                for bag in self._bags
-                if failed or not any(bag is kept for kept in self._published)
-            )
-        )
+        for bag in self._bags:
+            if failed or not any(bag is kept for kept in self._published):
+                bag.unpersist()
 
 
 def _on(bag: Any, channel: str) -> Any:

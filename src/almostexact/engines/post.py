@@ -3,6 +3,7 @@
 A stage is a pure function of its letters, so to run it again after a failure changes nothing.
 """
 
+import io
 import pickle
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -55,12 +56,15 @@ class Inbox:
 
 
 def seal(content: Any) -> bytes:
-    """Letters are only ever read by the run that wrote them, so pickle is safe here."""
-    return pickle.dumps(content, pickle.HIGHEST_PROTOCOL)
+    """A frame becomes a Parquet file. Only the run that wrote a letter reads it, so pickle is safe."""
+    if not isinstance(content, pl.DataFrame):
+        return pickle.dumps(content, pickle.HIGHEST_PROTOCOL)
+    content.write_parquet(file := io.BytesIO(), compression="snappy")
+    return file.getvalue()
 
 
 def unseal(sealed: bytes) -> Any:
-    return pickle.loads(sealed)
+    return pl.read_parquet(sealed) if sealed.startswith(b"PAR1") else pickle.loads(sealed)
 
 
 class Source(ABC):
@@ -123,12 +127,12 @@ class Post(ABC):
         """The letters to the driver, with their senders, in that order."""
 
     @abstractmethod
-    def discard(self, *bags: Any) -> None:
-        """Free bags that no later stage reads."""
+    def discard(self, route: Route) -> None:
+        """No later stage reads these letters."""
 
     @abstractmethod
     def publish(self, route: Route, blank: pl.DataFrame) -> Any:
-        """The letters, which are frames like `blank`, as one table of the engine's own."""
+        """The letters, one frame like `blank` from each sender, as one table of the engine's own."""
 
     @abstractmethod
     def close(self, failed: bool) -> None:

@@ -10,7 +10,7 @@ import polars as pl
 
 from almostexact.engines import estimate, exchange, outputs, planning, search
 from almostexact.engines.chunks import Encoding, encode_chunks, held_ranks, some_ranks
-from almostexact.engines.post import Inbox, Letters, Post, Route, Source
+from almostexact.engines.post import Letters, Post, Route, Source
 from almostexact.engines.search import Plan
 from almostexact.engines.survey import Survey, survey
 from almostexact.errors import InputError, count, option
@@ -35,7 +35,6 @@ class Outcome:
     encoding: Encoding
     plan: Plan
     census: Census
-    tally: Tally
     effects: dict[tuple[str, bool], EffectSums]
     balances: dict[str, pl.DataFrame]
     cates: np.ndarray  # a sample, of the treated
@@ -51,6 +50,41 @@ def shard_rows(post: Post, found: Survey, rows: int) -> int:
     return max(min(post.memory // bytes_per_row, _MOST_SHARD_ROWS, -(-rows // post.workers)), 1)
 
 
+# For each stage: the channels that it reads, those it writes for its own shard, and those it sends.
+_STAGES = {
+    "Matching within shards": ("parts", "rows profiles found", "queries"),
+    "Matching across shards": ("profiles queries", "", "answers"),
+    "Grouping": ("profiles found answers", "grouped", "visitors"),
+    "Summing across shards": ("rows grouped visitors", "hosted", "sums"),
+    "Summing groups": ("rows grouped sums", "totals lent", "loans"),
+    "Weighting": ("rows grouped totals lent hosted loans", "reuse", ""),
+    "Adjusting": ("rows grouped totals reuse hosted", "", "residuals"),
+    "Estimating": ("rows grouped totals reuse residuals", "groups", "matches"),
+}
+
+
+class _Stages:
+    """Runs the stages over the shards in turn, and frees letters after their last reader."""
+
+    def __init__(self, post: Post, shards: int, parts: Route) -> None:
+        self._post, self._shards, self.routes = post, shards, {"parts": parts}
+        self._last: Any = None
+
+    def run(self, task: str, work: Callable[..., Letters], *known: Any) -> None:
+        reads, kept, sent = map(str.split, _STAGES[task])
+        reads = [name for name in reads if name in self.routes]  # without an outcome, none adjust
+        routes = [self.routes[name] for name in reads]
+        self._last = self._post.step(self._shards, routes, partial(work, *known), task)
+        self.routes |= {name: Route(self._last, name, name in kept) for name in (*kept, *sent)}
+        later = list(_STAGES.values())[list(_STAGES).index(task) + 1 :]
+        for name in set(reads).difference(*(channels[0].split() for channels in later)):
+            self._post.discard(self.routes[name])
+
+    def results(self, channel: str) -> list[Any]:
+        """Of the last stage."""
+        return [content for _, content in self._post.results(self._last, channel)]
+
+
 def run(post: Post, source: Source, holdout: Source | None, options: Options) -> Outcome:
     found = survey(post, source, options)
     encoding = encode_chunks(post, source, options, found)
@@ -58,125 +92,48 @@ def run(post: Post, source: Source, holdout: Source | None, options: Options) ->
     dealt = post.each(
         encoding.route, partial(planning.deal, plan, selection), "Dealing rows to shards"
     )
-    post.discard(encoding.route.bag)
-    stages = _Stages(post, plan.shards.count, {"parts": Route(dealt, "parts")})
+    post.discard(encoding.route)
+    stages = _Stages(post, plan.shards.count, Route(dealt, "parts"))
 
-    stages.run(
-        partial(search.search_locally, plan),
-        "parts",
-        "Matching within shards",
-        kept="rows profiles found",
-        sent="queries",
-    )
-    stages.run(
-        partial(search.answer_queries, plan),
-        "profiles queries",
-        "Matching across shards",
-        sent="answers",
-    )
-    stages.run(
-        partial(search.form_groups, plan),
-        "profiles found answers",
-        "Grouping",
-        kept="grouped",
-        sent="visitors",
-    )
+    stages.run("Matching within shards", search.search_locally, plan)
+    stages.run("Matching across shards", search.answer_queries, plan)
+    stages.run("Grouping", search.form_groups, plan)
     offsets = np.cumsum([0, *stages.results("size")])
-    stages.run(
-        partial(exchange.host_visitors, offsets, encoding.origin),
-        "rows grouped visitors",
-        "Summing across shards",
-        kept="hosted",
-        sent="sums",
-    )
-    stages.run(
-        partial(exchange.total_groups, offsets, encoding.origin),
-        "rows grouped sums",
-        "Summing groups",
-        kept="totals lent",
-        sent="loans",
-    )
-    groups = sum(stages.results("groups"))
+    stages.run("Summing across shards", exchange.host_visitors, offsets, encoding.origin)
+    stages.run("Summing groups", exchange.total_groups, offsets, encoding.origin)
+    groups = sum(stages.results("listed"))
 
-    setting, state = estimate.Setting(plan, tally, encoding.origin), "rows grouped totals"
-    stages.run(
-        partial(estimate.weigh, setting), f"{state} lent hosted loans", "Weighting", kept="reuse"
-    )
+    setting = estimate.Setting(plan, tally, encoding.origin)
+    stages.run("Weighting", estimate.weigh, setting)
     balances = {e: balance_table(sums, e) for e, sums in total(stages.results("balance")).items()}
     if options.outcome is not None:
         arms, imbalances = total(stages.results("regression"))
-        setting = replace(
-            setting, fits=fit_arms(penalty(found.covariates, tally), arms), imbalances=imbalances
-        )
-        stages.run(
-            partial(estimate.sum_residuals, setting),
-            f"{state} reuse hosted",
-            "Adjusting",
-            sent="residuals",
-        )
-        setting, state = (
-            replace(setting, square_grams=total(stages.results("square_grams"))),
-            f"{state} residuals",
-        )
+        fits = fit_arms(penalty(found.covariates, tally), arms)
+        setting = replace(setting, fits=fits, imbalances=imbalances)
+        stages.run("Adjusting", estimate.sum_residuals, setting)
+        setting = replace(setting, square_grams=total(stages.results("square_grams")))
 
     starts = np.array([place.start for place in encoding.places.values()])
     finishing = outputs.Finishing(setting, starts, groups, int(encoding.included[1]), options.seed)
-    stages.run(
-        partial(outputs.finish, finishing),
-        f"{state} reuse",
-        "Estimating",
-        kept="groups",
-        sent="matches",
+    stages.run("Estimating", outputs.finish, finishing)
+    some_groups, routes = (
+        pl.concat(stages.results("some_groups")),
+        [Route(dealt, "plain"), stages.routes["matches"]],
     )
-    some_groups = pl.concat(stages.results("some_groups"))
     tables = {"groups": post.publish(stages.routes["groups"], some_groups.clear())}
-    tables |= _unit_tables(
-        post, source, options, found, starts, [Route(dealt, "plain"), stages.routes["matches"]]
-    )
-    census = replace(total(stages.results("census")), groups=groups)
-    effects = total(stages.results("effects")) if options.outcome is not None else {}
-    cates = np.concatenate([np.zeros(0), *stages.results("cates")])
     return Outcome(
-        found,
-        encoding,
-        plan,
-        census,
-        tally,
-        effects,
-        balances,
-        cates,
-        some_groups,
-        learned_on,
-        notices,
-        tables,
+        survey=found,
+        encoding=encoding,
+        plan=plan,
+        census=replace(total(stages.results("census")), groups=groups),
+        effects=total(stages.results("effects") or [{}]),
+        balances=balances,
+        cates=np.concatenate([np.zeros(0), *stages.results("cates")]),
+        some_groups=some_groups,
+        learned_on=learned_on,
+        notices=notices,
+        tables=tables | _unit_tables(post, source, options, found, starts, routes),
     )
-
-
-class _Stages:
-    """Runs stages over the shards, and remembers where each channel's letters are."""
-
-    def __init__(self, post: Post, shards: int, routes: dict[str, Route]) -> None:
-        self._post, self._shards, self.routes = post, shards, routes
-        self._last: Any = None
-
-    def run(
-        self,
-        work: Callable[[int, Inbox], Letters],
-        reads: str,
-        task: str,
-        kept: str = "",
-        sent: str = "",
-    ) -> None:
-        """The stage `reads` channels, and writes some that are `kept` in its shard or `sent` on."""
-        self._last = self._post.step(
-            self._shards, [self.routes[name] for name in reads.split()], work, task
-        )
-        self.routes |= {
-            name: Route(self._last, name, name in kept.split()) for name in f"{kept} {sent}".split()
-        }
-
-    def results(self, channel: str) -> list[Any]:
-        return [content for _, content in self._post.results(self._last, channel)]
 
 
 def _plan(

@@ -1,4 +1,4 @@
-"""Smoothed CATEs: a model of the matched units' own effects, as a function of their covariates."""
+"""Smoothed CATEs: a model of the groups' effects, as a function of the covariates."""
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from almostexact.estimation.weighting import dot
 from almostexact.runtime.arrays import Bools, Floats, Ints
 
 _FOLDS = 4
+_SMALL_GROUP = 8
 _MOST_ROWS = 100_000  # for the trees
 _FEWEST_ROWS = 200
 _MOST_CATEGORIES = 255
@@ -16,10 +17,10 @@ _MOST_CATEGORIES = 255
 
 def smooth(analysis: Analysis, seed: int) -> Floats:
     """A ridge fit, and boosted trees for what it leaves, each only as far as validation supports."""
-    weighting = analysis.weighting
-    pairs = zip(weighting.shares, analysis.potentials(adjust=True), strict=True)
-    sums = sum(share * own for share, (own, _) in pairs)
-    effects = sums / np.where(weighting.targets > 0, weighting.targets, 1)
+    control, treated = (model.predictions for model in analysis.models)
+    # Over the two arms of a group these average to its CATE. Unlike the units' own effects, which
+    # share donors, each holds one unit's noise alone, so validation is not fooled.
+    effects = analysis.signs * (2 * analysis.outcome - control - treated)
     weights, folds = _precision_and_folds(analysis, seed)
     linear = _ridge(analysis.features, effects, weights, folds)
     trees = _trees(analysis.sample, ~analysis.screened, effects - linear, weights, folds, seed)
@@ -27,15 +28,19 @@ def smooth(analysis: Analysis, seed: int) -> Floats:
 
 
 def _precision_and_folds(analysis: Analysis, seed: int) -> tuple[Floats, Ints]:
-    """Units of one group share their donors' noise, so they share a weight and a fold."""
+    """Each group gives its two arms the same weight, by its precision.
+
+    A small group stays in one fold, so that what its arms share cancels there.
+    """
     generator, rows = np.random.default_rng(seed), analysis.sample.rows
-    weights, folds = np.zeros(rows), np.zeros(rows, np.int64)
+    weights, folds = np.zeros(rows), generator.integers(0, _FOLDS, rows)
     for run in analysis.weighting.runs:
-        owners, donors = run.owners(), run.groups.counts[:, ::-1]
-        weights += run.own_arm(1 / (1 + owners / donors))
+        counts = run.groups.counts
+        precision = counts.prod(axis=1) / counts.sum(axis=1) ** 2 * run.owners().sum(axis=1)
+        weights += run.groups.membership.scatter(precision[:, None] / counts)
         drawn = np.append(generator.permutation(run.groups.size) % _FOLDS, 0)[run.groups.of_row]
-        folds = np.where(run.matched, drawn, folds)
-    return weights / analysis.weighting.chances, folds
+        folds = np.where(run.groups.per_row(counts.sum(axis=1)) <= _SMALL_GROUP, drawn, folds)
+    return weights, folds
 
 
 def _ridge(features: Features, effects: Floats, weights: Floats, folds: Ints) -> Floats:
@@ -59,7 +64,7 @@ def _ridge(features: Features, effects: Floats, weights: Floats, folds: Ints) ->
             error += fit @ (held_gram @ fit - 2 * held_cross)
         return error
 
-    strength = min(weights.sum() * np.geomspace(100, 1e-7, 10), key=validation_error)
+    strength = min(weights.sum() * np.geomspace(100, 1e-7, 19), key=validation_error)
     return design.predict(np.linalg.solve(gram + strength * features.penalty, cross)) + mean
 
 

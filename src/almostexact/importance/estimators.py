@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,6 @@ class Trainer:
 
     def __init__(self, holdout: Sample, learner: Any, seed: int) -> None:
         from sklearn.base import is_classifier
-        from threadpoolctl import ThreadpoolController
 
         assert holdout.outcome is not None
         self.by_name = np.array(name_order(holdout.names))
@@ -39,7 +39,6 @@ class Trainer:
         self.outcome = holdout.outcome[order]
         if self._classifier:
             self._check_classes()
-        self._pools = ThreadpoolController()
         self.splits = list(_splits(holdout.treated[order], np.random.default_rng(seed)))
 
     def _check_classes(self) -> None:
@@ -98,7 +97,7 @@ class Trainer:
     def _call(self, method: Callable[..., Any], *arguments: Any) -> Any:
         try:
             # Sets are scored side by side, so each fit keeps to one thread.
-            with self._pools.limit(limits=1, user_api="openmp"):
+            with _thread_pools().limit(limits=1, user_api="openmp"):
                 return method(*arguments)
         except (MemoryError, InputError):
             raise
@@ -110,6 +109,13 @@ class Trainer:
             f"The learner {type(self._learner).__name__} failed on the holdout ({cause}). Check its "
             f"settings, or use {option('learner', 'boosting')}."
         )
+
+
+@cache
+def _thread_pools() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
 
 
 def _by_frequency(codes: Ints, outcome: Floats) -> Ints:
