@@ -63,10 +63,11 @@ def paragraph(summary: Summary) -> str:
     said += ["Missing covariates were multiply imputed, and estimates pooled by Rubin's rules."] * (
         settings["missing"] == "impute"
     )
-    said.append(
-        f"{summary['matched_treated']:,} treated and {summary['matched_control']:,} control units were "
-        f"matched, and {summary['unmatched_treated']:,} and {summary['unmatched_control']:,} were not."
+    treated, control = (
+        f"{summary[f'matched_{arm}']:,} of {summary[f'matched_{arm}'] + summary[f'unmatched_{arm}']:,}"
+        for arm in ("treated", "control")
     )
+    said.append(f"We matched {treated} eligible treated units, and {control} controls.")
     if summary["effects"]:
         clustered = (
             f", and are robust to clustering by {settings['cluster']}"
