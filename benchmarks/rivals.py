@@ -43,13 +43,9 @@ def mahalanobis(simulation):
 def coarsened_exact(simulation):
     """Binary covariates cannot be coarsened, so this is exact matching, with missing as a level."""
     data = simulation.data
-    controls = pl.col("outcome").filter(pl.col("treated") == 0).mean().over(data.columns[:-2])
-    return (
-        data.select(pl.col("outcome") - controls)
-        .filter(data["treated"] == 1)
-        .to_series()
-        .to_numpy()
-    )
+    control, treated = (pl.col("outcome").filter(pl.col("treated") == t).mean() for t in (0, 1))
+    cates = data.select((treated - control).over(data.columns[:-2])).to_series()
+    return cates.filter(data["treated"] == 1).to_numpy()
 
 
 def causal_forest(simulation):

@@ -53,8 +53,10 @@ def row(work, measured, target=""):
 
 
 def in_group_bys(work, table, target="", **options):
-    ours = timed(table, **options)
-    row(work, f"{ours:.2f} s = {ours / group_by(table):.1f} group-bys", target)
+    """Also against a group-by on the narrowest integers, which is a much smaller unit."""
+    ours, narrow = timed(table, **options), table.cast({pl.Int64: pl.Int8})
+    units = f"{ours / group_by(table):.1f} group-bys ({ours / group_by(narrow):.1f} on 8 bits)"
+    row(work, f"{ours:.2f} s = {units}", target)
 
 
 def peak_gigabytes():
@@ -85,7 +87,6 @@ def rivals():
 def million():
     table = designs.binary(MILLION, 30)
     in_group_bys("1M x 30", table, "6")
-    in_group_bys("the same, stored as 8-bit integers", table.cast({pl.Int64: pl.Int8}))
     dame = timed(table)
 
     def inference():
@@ -121,7 +122,8 @@ def wide():
     table = designs.first_twenty(MILLION, 100)
     in_group_bys("1M x 100, 20 matter", table, "30")
     in_group_bys("the same, `screen=True`", table, "10", screen=True)
-    one, two = (timed(table, threads=threads) for threads in (1, 2))
+    in_turn = [[seconds(lambda n=n: match(table, threads=n), 1) for n in (1, 2)] for _ in range(4)]
+    one, two = np.min(in_turn, axis=0)
     row("the same, two threads against one", f"{one / two:.2f} times faster", "1.7")
     del table
     in_group_bys(

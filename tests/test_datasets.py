@@ -54,8 +54,10 @@ def test_the_rivals_agree_with_us_where_they_must():
     simulation = ae.datasets.imbalance(n_treated=300, n_control=3000)
     treated, weights = simulation.data["treated"] == 1, 0.8 ** np.arange(18)
     ours = match(simulation, weights={f"x{j}": weight for j, weight in enumerate(weights)})
-    assert rivals.brute_force(simulation, weights) == pytest.approx(
-        ours.units["cate"].filter(treated).to_numpy()
-    )
+    # Brute force sets each unit's own outcome against its controls, as the ATT does.
+    theirs, units = rivals.brute_force(simulation, weights), ours.units.filter(treated)
+    assert theirs.mean() == pytest.approx(ours.effect(adjust=False).estimate)
+    alone = units["n_treated"] == 1
+    assert theirs[alone] == pytest.approx(units["cate"].filter(alone).to_numpy())
     exact = match(simulation, max_loss=0).units["cate"].filter(treated).to_numpy()
     np.testing.assert_allclose(rivals.coarsened_exact(simulation), exact)

@@ -297,9 +297,8 @@ class Result:
         `predictions` has one for each input row, or names a column. They are effects, or signs:
         -1, 0 and 1, or "negative", "neutral" and "positive".
 
-        >>> print(result.audit(["positive"] * 1566))
-        ... groups disagree with the model
-        ...
+        >>> "disagree with the model" in str(result.audit(["positive"] * 1566))
+        True
         """
         return audit(self._study, predictions)
 

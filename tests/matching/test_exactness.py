@@ -99,8 +99,9 @@ def test_units_that_differ_only_past_the_first_word_are_told_apart():
 
 @pytest.mark.parametrize("scan", [64, 4096])
 @pytest.mark.parametrize("learned", [False, True])
-def test_scanning_gives_the_same_sets_as_branching(monkeypatch, scan, learned):
-    data = random_table(np.random.default_rng(1), 3000, 18, missing=0.01)
+@pytest.mark.parametrize("levels, missing", [(3, 0.01), (2, 0)])
+def test_scanning_gives_the_same_sets_as_branching(monkeypatch, scan, learned, levels, missing):
+    data = random_table(np.random.default_rng(1), 3000, 18, levels, missing)
     options = {} if learned else {"weights": dict.fromkeys(covariate_names(data), 1)}
     branched = match(data, max_loss=1, **options)
     monkeypatch.setattr(search.Searcher, "_choose_scan", lambda *_: scan)

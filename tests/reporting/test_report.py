@@ -202,7 +202,8 @@ def test_the_settings_in_the_report_repeat_the_run(monkeypatch):
         "treated": "no",
     }
     summary = nhefs(**options).to_dict()
-    assert eval(methods.python_call(summary)).to_dict() == summary
+    named = [notice for notice in summary["notices"] if "were named" not in notice]
+    assert eval(methods.python_call(summary)).to_dict() == summary | {"notices": named}
     command = shlex.split(methods.command(summary).replace("\\\n", ""))
     assert f"is {summary['effects']['att']['estimate']:.2f}" in words(
         CliRunner().invoke(app, command[1:]).output

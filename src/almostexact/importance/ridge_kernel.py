@@ -38,8 +38,8 @@ class RidgeModel(NamedTuple):
 class Workspace(NamedTuple):
     """The last LDL' factors for each base, of which the next set reuses the common rows."""
 
-    factors: Floats  # [base, arm]: L, with the reciprocal of D on its diagonal
-    solved: Floats  # [base, arm]: inv(L) v
+    factors: Floats  # [base, arm]: L, below its diagonal
+    solved: Floats  # [base, column]: each arm's inv(L) v, then each arm's reciprocal of D
     columns: Ints  # [base]: the columns factorised, ended by _END
     panel: Floats  # [column, arm, row]: the rows of LD in hand
 
@@ -49,7 +49,7 @@ def workspace(model: RidgeModel) -> Workspace:
     columns = np.full((bases, most + 1), _END, np.uint32)
     return Workspace(
         np.empty((bases, 2, most, most)),
-        np.empty((bases, 2, most)),
+        np.empty((bases, most, 4)),
         columns,
         np.empty((most, 2, PANEL)),
     )
@@ -115,15 +115,17 @@ def _extend(
         for k in range(stop):
             panel[k, 0, lane], panel[k, 1, lane] = control[columns[k]], treated[columns[k]]
     for k in range(stop):
-        for arm in range(2 if k >= start else 0):
-            left = vector[arm, columns[k]]
-            for m in range(k):
-                lower[arm, k, m] = entry = panel[m, arm, k - start] * lower[arm, m, m]
-                left -= entry * z[arm, m]
-            z[arm, k] = left
+        if k >= start:
+            own, control, treated = np.uint64(k - start), lower[0, k], lower[1, k]
+            first, second = vector[0, columns[k]], vector[1, columns[k]]
+            for m in range(np.uint64(k)):
+                control[m] = one = panel[m, 0, own] * z[m, 2]
+                treated[m] = other = panel[m, 1, own] * z[m, 3]
+                first, second = first - one * z[m, 0], second - other * z[m, 1]
+            z[k, 0], z[k, 1] = first, second
         _subtract_products(panel, lower[0, k], lower[1, k], k)
-        for arm in range(2 if k >= start else 0):
-            lower[arm, k, k] = 1.0 / panel[k, arm, k - start]
+        if k >= start:
+            z[k, 2], z[k, 3] = 1.0 / panel[k, 0, k - start], 1.0 / panel[k, 1, k - start]
 
 
 @subroutine
@@ -161,7 +163,7 @@ def score(model: RidgeModel, space: Workspace, dropped: Bools) -> int:
         )
     loss = model.base_losses[base]
     for i in range(width):
-        loss += z[0, i] * z[0, i] * lower[0, i, i] + z[1, i] * z[1, i] * lower[1, i, i]
+        loss += z[i, 0] * z[i, 0] * z[i, 2] + z[i, 1] * z[i, 1] * z[i, 3]
     return int(min(max(loss, 0.0), 1.0) * TICKS + 0.5) + SURCHARGE * size
 
 

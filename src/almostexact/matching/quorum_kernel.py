@@ -110,7 +110,7 @@ def search(
         for w in range(words):
             if floor <= worst:
                 floor += word_floor(guide.floors, w, sets[TRIAL, w])
-        score = trial_score(guide, model, space, scratch, floor, worst)
+        score = trial_score(guide, model, space, scratch, floor, worst, True)
         if score > worst:
             continue
 

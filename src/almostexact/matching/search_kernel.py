@@ -115,10 +115,34 @@ def _learn(guide: Guide, model: RidgeModel, space: Workspace, scratch: Scratch, 
 
 
 @inlined
+def _undecided(entry: int, best: int) -> bool:
+    return not entry & 1 and (entry >> 1) - 1 <= best
+
+
+@subroutine
+def _inherited(table: Ints, slot: int) -> int:
+    """An entry that bounds a set by what is known of the sets with one covariate fewer."""
+    entry, left = table[slot], slot
+    while left:
+        entry = max(entry, table[slot ^ (left & -left)] & -2)
+        left &= left - 1
+    return entry
+
+
+@inlined
 def trial_score(
-    guide: Guide, model: RidgeModel, space: Workspace, scratch: Scratch, floor: int, best: int
+    guide: Guide,
+    model: RidgeModel,
+    space: Workspace,
+    scratch: Scratch,
+    floor: int,
+    best: int,
+    needed: bool,
 ) -> int:
-    """The trial set's score if that is at most `best`; otherwise some number above `best`."""
+    """The trial set's score if that is at most `best`; otherwise some number above `best`.
+
+    Unless the score is `needed`, the answer may be any lower bound that is at hand.
+    """
     if floor > best or not guide.learned:
         return floor
     sets, words, slot = scratch.sets, scratch.sets.shape[1], 0
@@ -130,10 +154,15 @@ def trial_score(
             if (scratch.table[slot & mask] >> 1) - 1 > best:
                 return best + 1
         entry = scratch.table[slot]
+        if guide.leading.size and not needed:
+            return (entry >> 1) - 1
+        if _undecided(entry, best):
+            entry = _inherited(scratch.table, slot)
+            scratch.table[slot] = entry
     else:
         slot, stored = _cache_slot(scratch.cache, sets)
         entry = signed(stored)
-    if not entry & 1 and (entry >> 1) - 1 <= best:
+    if _undecided(entry, best):
         entry = _learn(guide, model, space, scratch, best)
         if guide.places.size:
             scratch.table[slot] = entry  # one aligned write of a true value, so a race is harmless
@@ -199,11 +228,16 @@ def start_query(guide: Guide, sets: Words, queries: Words, query: int) -> None:
 
 
 @inlined
-def _fewest_disagreements(block: Words, word: Word, absent: Word, tops: Word, lows: Word) -> int:
-    fewest = 64
-    for i in range(BLOCK):
-        fewest = min(fewest, popcount(nonzero_fields(block[i] ^ word, tops, lows) | absent))
-    return fewest
+def _any_within(block: Words, word: Word, absent: Word, tops: Word, lows: Word, most: int) -> bool:
+    """Whether a key has at most `most` disagreements. An OR of signs is quicker than a minimum."""
+    signs = 0
+    if lows | absent:
+        for i in range(BLOCK):
+            signs |= popcount(nonzero_fields(block[i] ^ word, tops, lows) | absent) - most - 1
+    else:
+        for i in range(BLOCK):
+            signs |= popcount(block[i] ^ word) - most - 1
+    return signs < 0
 
 
 @kernel
@@ -234,7 +268,7 @@ def search(
             return
         start_query(guide, sets, queries, query)
         word, absent = queries[0, query], sets[ABSENT, 0]
-        best, found = limit, False
+        best, found, most = limit, False, 64
         stack[0], top = 0, 1 if keys.shape[1] else 0
         while top:
             top -= 1
@@ -246,8 +280,10 @@ def search(
             floor = _fill_trial(guide, sets, queries, query, keys, first, depth, best)
             if floor > best:
                 continue
-            if nodes[node, CHILD] and trial_score(guide, model, space, scratch, floor, best) > best:
-                continue
+            if nodes[node, CHILD]:
+                floor = trial_score(guide, model, space, scratch, floor, best, False)
+                if floor > best:
+                    continue
             # Follow the query down, for as long as that adds no disagreement unseen.
             while nodes[node, CHILD] and (
                 nodes[node, STOP] - nodes[node, START] > scan or not found
@@ -267,11 +303,11 @@ def search(
             for first in range(nodes[node, START], last, BLOCK):
                 size = min(BLOCK, last - first)
                 block = keys[0, first : first + size]
-                fewest = (
-                    _fewest_disagreements(block, word, absent, tops, lows) if size == BLOCK else 0
-                )
-                if guide.cheapest[fewest] > best:
-                    continue
+                if size == BLOCK:
+                    while most and guide.cheapest[most] > best:
+                        most -= 1
+                    if not _any_within(block, word, absent, tops, lows, most):
+                        continue
                 # Try the most promising key first: its score rules out most of the others.
                 lowest = 2**62
                 for i in range(size):
@@ -288,7 +324,7 @@ def search(
                     floor = _fill_trial(
                         guide, sets, queries, query, keys, first + i, all_bits, best
                     )
-                    score = trial_score(guide, model, space, scratch, floor, best)
+                    score = trial_score(guide, model, space, scratch, floor, best, True)
                     if score <= best and keep_if_better(guide, sets, score, best + (not found)):
                         best, found = score, True
         best_scores[query] = best if found else -1

@@ -71,9 +71,8 @@ def _load_without_compiler(compiled: Any) -> None:
 
 
 def _general(kind: Any) -> Any:
-    return (
-        numba.int64 if isinstance(kind, numba.types.IntegerLiteral) or kind == numba.int32 else kind
-    )
+    kind = numba.types.unliteral(kind)
+    return numba.int64 if kind == numba.int32 else kind
 
 
 @cache
