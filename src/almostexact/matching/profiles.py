@@ -84,4 +84,4 @@ def build_trie(keys: Words) -> Trie:
 
 def new_stack(words: int) -> Ints:
     """Room for a depth-first walk: at most one waiting node for each bit of a key."""
-    return np.empty(64 * words + 2, np.int64)
+    return parallel.private(64 * words + 2, np.int64)

@@ -248,12 +248,14 @@ class Searcher:
     def _scratch(self, profiles: int) -> Scratch:
         words, fields = self._layout.length, len(self._layout.covariates)
         slots = min(4 * profiles + 4096, _CACHE_BYTES // (8 * words + 8))
+        dropped = parallel.private(self._layout.count, bool)
+        dropped[:] = self._layout.given_up
         return Scratch(
             stack=new_stack(words),
-            sets=np.zeros((3, words), np.uint64),
-            bounds=np.empty(BLOCK, np.int64),
-            members=np.empty(fields, np.uint32),
-            dropped=self._layout.given_up,
+            sets=parallel.private((3, words), np.uint64),
+            bounds=parallel.private(BLOCK, np.int64),
+            members=parallel.private(fields, np.uint32),
+            dropped=dropped,
             cache=np.zeros(
                 (1 << slots.bit_length() - 1 if self._hashed else 1, words + 1), np.uint64
             ),

@@ -32,6 +32,7 @@ BARRIER = 2**58  # the floor of a covariate that may not be dropped; above every
 BLOCK = 32  # keys scanned at a time
 TOPS, LOWS, MISSING_CODES, CAN_MISS = 0, 1, 2, 3  # rows of Guide.masks
 ABSENT, TRIAL, BEST = 0, 1, 2  # rows of Scratch.sets
+_RUN = 8 * BLOCK
 _PROBES = 4
 _BYTE = np.uint64(255)
 
@@ -232,10 +233,10 @@ def _any_within(block: Words, word: Word, absent: Word, tops: Word, lows: Word, 
     """Whether a key has at most `most` disagreements. An OR of signs is quicker than a minimum."""
     signs = 0
     if lows | absent:
-        for i in range(BLOCK):
+        for i in range(block.size):
             signs |= popcount(nonzero_fields(block[i] ^ word, tops, lows) | absent) - most - 1
     else:
-        for i in range(BLOCK):
+        for i in range(block.size):
             signs |= popcount(block[i] ^ word) - most - 1
     return signs < 0
 
@@ -299,15 +300,19 @@ def search(
             if node < 0:
                 continue
 
-            last = nodes[node, STOP]
-            for first in range(nodes[node, START], last, BLOCK):
-                size = min(BLOCK, last - first)
-                block = keys[0, first : first + size]
-                if size == BLOCK:
+            # A long run of keys is ruled out at once, or else looked at again block by block.
+            end, last, doubtful = nodes[node, START], nodes[node, STOP], 0
+            while end < last:
+                first, size = end, min(BLOCK if end < doubtful else _RUN, last - end)
+                block, end = keys[0, first : first + size], first + size
+                if size >= BLOCK:
                     while most and guide.cheapest[most] > best:
                         most -= 1
                     if not _any_within(block, word, absent, tops, lows, most):
                         continue
+                if size > BLOCK:
+                    end, doubtful = first, end
+                    continue
                 # Try the most promising key first: its score rules out most of the others.
                 lowest = 2**62
                 for i in range(size):

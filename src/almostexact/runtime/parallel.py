@@ -11,6 +11,9 @@ from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from typing import TypeVar
 
+import numpy as np
+from numpy.typing import DTypeLike
+
 from almostexact.runtime import progress
 
 Item = TypeVar("Item")
@@ -31,6 +34,12 @@ def thread_count() -> int:
 def spans(total: int, size: int) -> list[tuple[int, int]]:
     """Cut `range(total)` into pieces. Their size ignores the thread count, so sums repeat."""
     return [(start, min(start + size, total)) for start in range(0, total, size)]
+
+
+def private(shape: int | tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+    """Zeros on cache lines of their own, so that one thread's writes do not stall the others."""
+    size, margin = int(np.prod(shape)), 128 // np.dtype(dtype).itemsize
+    return np.zeros(size + 2 * margin, dtype)[margin:-margin].reshape(shape)
 
 
 def each(
