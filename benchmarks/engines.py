@@ -24,20 +24,17 @@ def local_cluster(executor_megabytes=4096):
 
     home = Path(pyspark.__file__).parent
     os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
+    scala = next(home.glob("jars/scala-library-*")).name.split("-")[2]
     os.environ |= {
         "SPARK_HOME": str(home),
         "SPARK_LOCAL_IP": "127.0.0.1",
         "SPARK_LOCAL_HOSTNAME": "localhost",
+        "SPARK_SCALA_VERSION": scala.rpartition(".")[0],
     }
-    os.environ["SPARK_SCALA_VERSION"] = next(home.glob("jars/scala-library-*")).name.split("-")[2][
-        :4
-    ]
     settings = {
         "spark.ui.enabled": "false",
         "spark.ui.showConsoleProgress": "false",
         "spark.log.level": "OFF",
-    }
-    settings |= {
         "spark.executor.memory": f"{executor_megabytes}m",
         "spark.driver.host": "127.0.0.1",
     }
@@ -73,10 +70,8 @@ def measure(engine, millions, folder=None):
     started = time.perf_counter()
     result = ae.match(data, treatment="treated", outcome="outcome", max_loss=1, engine=engine)
     units = result.units.count() if engine == "spark" else result.units.count("*").fetchall()[0][0]
-    taken, peak = (
-        time.perf_counter() - started,
-        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20,
-    )
+    taken = time.perf_counter() - started
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     print(f"{engine}: {units:,} rows in {result.to_dict()['shards']} shards, {taken:.0f} s")
     print(
         f"This process peaked at {peak:.2f} GB, and the disk at {(free[0] - min(free)) / 1e9:.1f} GB."

@@ -125,10 +125,11 @@ def wide():
     in_turn = [[seconds(lambda n=n: match(table, threads=n), 1) for n in (1, 2)] for _ in range(4)]
     one, two = np.min(in_turn, axis=0)
     row("the same, two threads against one", f"{one / two:.2f} times faster", "1.7")
-    del table
-    in_group_bys(
-        "1M x 300, 20 matter, `screen=True`", designs.first_twenty(MILLION, 300), screen=True
-    )
+
+
+def widest():
+    table = designs.first_twenty(MILLION, 300)
+    in_group_bys("1M x 300, 20 matter, `screen=True`", table, screen=True)
 
 
 def hard():
@@ -170,17 +171,8 @@ def malts():
 
 def start():
     nhefs = Path(__file__).parents[1] / "examples" / "nhefs.csv"
-    command = [
-        sys.executable,
-        "-m",
-        "almostexact",
-        "match",
-        nhefs,
-        "--treatment",
-        "quit",
-        "--outcome",
-        "weight_gain",
-    ]
+    command = [sys.executable, "-m", "almostexact", "match", nhefs]
+    command += ["--treatment", "quit", "--outcome", "weight_gain"]
     with tempfile.TemporaryDirectory() as folder:
         environment = os.environ | {"NUMBA_CACHE_DIR": folder}
         times = [
@@ -193,7 +185,7 @@ def start():
     row("the same, afterwards (median of 9)", f"{np.median(times[1:]):.2f} s", "2 s")
 
 
-PARTS = [start, rivals, million, memory, family, malts, wide, hard, ten_million]
+PARTS = [start, rivals, million, memory, family, malts, wide, widest, hard, ten_million]
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ae.MatchWarning)

@@ -1,14 +1,13 @@
 """Refuse options that make no sense together, before any work starts."""
 
 from almostexact.errors import InputError, option
-from almostexact.options import DEFAULT_BINS, Options
+from almostexact.options import DEFAULT_BINS, STOPS, Options
 
 _ONLY_FOR = {
     "flame_c": ("flame", "hybrid"),
     "flame_steps": ("hybrid",),
     "neighbors": ("malts", "dame-malts"),
 }
-_STOPS = ("max_steps", "stop_treated", "stop_control", "max_seconds")
 
 
 def check_combinations(options: Options) -> None:
@@ -45,7 +44,7 @@ def check_combinations(options: Options) -> None:
 
 def _check_malts(options: Options, learning: dict[str, bool]) -> None:
     rules = options.bins.values() if isinstance(options.bins, dict) else ()
-    given = learning | {name: getattr(options, name) is not None for name in _STOPS}
+    given = learning | {name: getattr(options, name) is not None for name in STOPS}
     given["weights"] = options.weights == "permutation"
     given["replace"] = not options.replace
     given["bins"] = any(rules) if rules else options.bins not in (None, DEFAULT_BINS, {})

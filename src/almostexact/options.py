@@ -14,6 +14,7 @@ from almostexact.errors import InputError, listing, option, shorten, suggestion
 
 Binning = int | tuple[float, ...] | None  # a count, cut points, or no bins
 METHODS = ("dame", "flame", "hybrid", "malts", "dame-malts")
+STOPS = ("max_steps", "stop_treated", "stop_control", "max_seconds")
 DEFAULT_BINS = 5
 MOST_BINS = 1_000
 

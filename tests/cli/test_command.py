@@ -130,38 +130,30 @@ def test_inspect_shows_each_columns_reading_and_use(tmp_path):
     assert "In y: read commas as decimal marks" in shown
 
 
-def test_a_long_search_shows_a_bar_and_ctrl_c_stops_it(tmp_path):
-    rng = np.random.default_rng(0)
-    table = pl.DataFrame(
-        rng.integers(0, 2, (400_000, 151), np.uint8), ["t", *(f"x{j}" for j in range(150))]
-    )
-    table.write_parquet(tmp_path / "hard.parquet")
-    weights = ",".join(f"x{j}=1" for j in range(150))
-    command = [
-        "match",
-        tmp_path / "hard.parquet",
-        "--treatment",
-        "t",
-        "--weights",
-        weights,
-        "--max-loss",
-        "1",
-    ]
+@pytest.mark.parametrize(
+    "engine, stop", [("memory", signal.SIGINT), ("duckdb", signal.SIGTERM)], ids=["ctrl-c", "kill"]
+)
+def test_a_long_search_shows_a_bar_stops_on_request_and_leaves_no_files(tmp_path, engine, stop):
+    names = [f"x{j}" for j in range(150)]
+    values = np.random.default_rng(0).integers(0, 2, (400_000, 151), np.uint8)
+    pl.DataFrame(values, ["t", *names]).write_parquet(path := tmp_path / "hard.parquet")
+    flags = ["--treatment", "t", "--weights", ",".join(f"{name}=1" for name in names)]
+    flags += ["--max-loss", "1", "--engine", engine]
     ours, theirs = pty.openpty()
-    environment = os.environ | {"TERM": "xterm"}
     with subprocess.Popen(
-        [sys.executable, "-m", "almostexact", *command],
+        [sys.executable, "-m", "almostexact", "match", path, *flags],
         stderr=theirs,
-        env=environment,
+        env=os.environ | {"TERM": "xterm", "TMPDIR": str(tmp_path)},
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
     ) as process:
         try:
             seen = b""
             while not re.search(rb"Matching.*%", seen) and select.select([ours], [], [], 120)[0]:
                 seen += os.read(ours, 4096)
-            process.send_signal(signal.SIGINT)
-            assert process.wait(60) == 130  # the whole search takes many minutes
+            process.send_signal(stop)
+            assert process.wait(60) == 128 + stop  # the whole search takes minutes
         finally:
             process.kill()
     assert b"Matching" in seen
     assert b"Traceback" not in os.read(ours, 65536)
+    assert not list(tmp_path.glob("almostexact-work-*"))

@@ -29,10 +29,11 @@ class Display:
     def announce(self, message: str) -> None:
         print(message, file=sys.stderr, flush=True)
 
-    def advance(self, task: str, done: int, total: int) -> None:
-        if task != self._task or done >= total:
+    def advance(self, task: str, done: int, total: int | None) -> None:
+        finished = total is not None and done >= total
+        if task != self._task or finished:
             self.close()
-            self._task, self._since = task if done < total else "", time.monotonic()
+            self._task, self._since = "" if finished else task, time.monotonic()
         elif self._bar:
             self._bar.update(self._bar.task_ids[0], completed=done, total=total)
         elif time.monotonic() - self._since > _PATIENCE and sys.stderr.isatty():

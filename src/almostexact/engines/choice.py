@@ -10,7 +10,7 @@ import polars as pl
 
 from almostexact.engines.post import Post, Source
 from almostexact.errors import InputError, option
-from almostexact.options import Options, choice
+from almostexact.options import STOPS, Options, choice
 from almostexact.reading.frames import is_path, read_table
 from almostexact.reading.hints import Hints
 
@@ -18,7 +18,6 @@ ENGINES = ("memory", "duckdb", "spark")
 _USUAL_LIMIT = {"duckdb": "4GB", "spark": "600MB"}  # for the process, and for each task
 _LEAST_LIMIT = 1 << 20
 _ONLY = {"method": "dame", "replace": True, "min_matches": 1, "cluster": None}
-_STOPS = ("max_steps", "stop_treated", "stop_control", "max_seconds")
 
 
 def _native_engine(data: object) -> str | None:
@@ -53,7 +52,7 @@ def choose_engine(data: object, engine: object, memory_limit: object) -> str:
 def check_supported(engine: str, options: Options, hints: Hints, data: object) -> None:
     settings = options.as_dict()
     refused = [(name, settings[name]) for name, only in _ONLY.items() if settings[name] != only]
-    refused += [(name, settings[name]) for name in _STOPS if settings[name] is not None]
+    refused += [(name, settings[name]) for name in STOPS if settings[name] is not None]
     special = {"weights": "permutation", "holdout": "crossfit", "missing": "impute"}
     refused += [(name, value) for name, value in special.items() if settings[name] == value]
     refused += [("learner", settings["learner"])] * (not options.ridge)

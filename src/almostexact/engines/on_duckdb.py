@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import partial, reduce
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -174,15 +174,17 @@ class DuckDBPost(Post):
         work: Callable[[Table], Any],
         merge: Callable[[Any, Any], Any],
     ) -> Any:
-        results = map(work, source.chunks(columns, self.chunk_rows(len(columns))))
-        first = next(results, None)
-        return None if first is None else reduce(merge, results, first)
+        merged = None
+        for done, chunk in enumerate(source.chunks(columns, self.chunk_rows(len(columns)))):
+            with progress.within("Reading", done, None):
+                merged = merge(merged, work(chunk)) if done else work(chunk)
+        return merged
 
     def scan(
         self, source: Relation, columns: Sequence[str], work: Callable[[int, Table], Letters]
     ) -> _Bag:
         chunks = enumerate(source.chunks(columns, self.chunk_rows(len(columns))))
-        return self._gather((key, work(key, chunk)) for key, chunk in chunks)
+        return self._gather(((key, work(key, chunk)) for key, chunk in chunks), "Encoding", None)
 
     def each(self, route: Route, work: Callable[[int, Any], Letters], task: str) -> _Bag:
         letters = list(route.bag.sealed(route.channel))
@@ -203,15 +205,13 @@ class DuckDBPost(Post):
             ((key, work(key, Inbox(sealed[key]))) for key in range(keys)), task, keys
         )
 
-    def _gather(
-        self, senders: Iterator[tuple[int, Letters]], task: str = "", total: int = 0
-    ) -> _Bag:
+    def _gather(self, senders: Iterator[tuple[int, Letters]], task: str, total: int | None) -> _Bag:
         with writing_to(self._scratch.parent):
             bag = _Bag(Path(tempfile.mkdtemp(dir=self._scratch)))
-            for done, (sender, letters) in enumerate(senders, 1):
-                with progress.muted():
+            for done, (sender, letters) in enumerate(senders):
+                with progress.within(task, done, total):
                     bag.add(sender, letters)
-                progress.advance(task, done, total)
+        progress.advance(task, 1, 1)
         return bag
 
     def results(self, bag: _Bag, channel: str) -> list[tuple[int, Any]]:

@@ -76,9 +76,8 @@ def finish(finishing: Finishing, shard: int, inbox: Inbox) -> Letters:
         ]
     )
     kept = shown.by_row(np.packbits(~dropped, axis=1), 0)
-    ends = np.searchsorted(
-        positions, [*finishing.starts, np.iinfo(np.int64).max]
-    )  # rows are in order
+    # A shard's rows are in the source's order.
+    ends = np.searchsorted(positions, [*finishing.starts, np.iinfo(np.int64).max])
     for chunk in np.flatnonzero(np.diff(ends)).tolist():
         own = slice(ends[chunk], ends[chunk + 1])
         yield Letter("matches", chunk, (units[own], kept[own]))

@@ -37,9 +37,7 @@ def ridge_loss(moments: Moments, fit: Fit) -> MonotoneLoss:
     priority = moments.block_sums(own * coefficients).sum(axis=0)
 
     block_of = np.argsort(moments.covariates)
-    priority = priority / np.log2(
-        moments.widths + 2 - (moments.widths > 0)
-    )  # for each bit of a key
+    priority = priority / np.log2(np.maximum(moments.widths, 1) + 1)  # for each bit of a key
     bases = _bases(priority, int(moments.edges[-1]))
     swept = [
         _sweep(fit.matrix, moments.cross * unit, np.repeat(base, moments.widths))

@@ -63,7 +63,6 @@ class Found(NamedTuple):
 def trie_layout(sample: Sample, loss: Loss, exact: Bools, given_up: Bools) -> Layout:
     """Covariates in the order that prunes soonest."""
     priority = loss.priority if isinstance(loss, MonotoneLoss) else loss.alone()
-
     order = [j for j in name_order(loss.names) if not given_up[j]]
     return Layout.plan(sample.covariates, sorted(order, key=lambda j: (not exact[j], -priority[j])))
 

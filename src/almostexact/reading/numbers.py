@@ -6,9 +6,8 @@ import polars as pl
 
 _CURRENCY = r"(?:US|[ACR])?\p{Sc}|\b(?:USD|EUR|GBP|CHF|JPY|CAD|AUD|INR|kr)\.?"
 _UNIT = f"{_CURRENCY}|%"
-_WIDE = "".join(
-    map(chr, [*range(0xFF10, 0xFF1A), 0xFF0E, 0xFF0C, 0xFF0D, 0xFF05])
-)  # East Asian forms
+# The East Asian forms of the digits and of . , - %
+_WIDE = "".join(map(chr, [*range(0xFF10, 0xFF1A), 0xFF0E, 0xFF0C, 0xFF0D, 0xFF05]))
 MARKS = (".", ",")
 
 

@@ -12,11 +12,11 @@ _log = logging.getLogger("almostexact")
 class Listener(Protocol):
     def announce(self, message: str) -> None: ...
 
-    def advance(self, task: str, done: int, total: int) -> None: ...
+    def advance(self, task: str, done: int, total: int | None) -> None: ...
 
 
 LISTENER: ContextVar[Listener | None] = ContextVar("listener", default=None)
-_MUTED: ContextVar[bool] = ContextVar("muted", default=False)
+_WITHIN: ContextVar[tuple[str, int, int | None] | None] = ContextVar("within", default=None)
 
 
 def announce(message: str) -> None:
@@ -25,16 +25,18 @@ def announce(message: str) -> None:
         listener.announce(message)
 
 
-def advance(task: str, done: int, total: int) -> None:
-    if (listener := LISTENER.get()) and not _MUTED.get():
-        listener.advance(task, done, total)
+def advance(task: str, done: int, total: int | None) -> None:
+    """`total` is None where it is not known."""
+    if listener := LISTENER.get():
+        listener.advance(*_WITHIN.get() or (task, done, total))
 
 
 @contextmanager
-def muted() -> Iterator[None]:
-    """Hide the progress of the parts of a larger task."""
-    token = _MUTED.set(True)
+def within(task: str, done: int, total: int | None) -> Iterator[None]:
+    """One part of a larger task. Its own progress only keeps that task's on show."""
+    advance(task, done, total)
+    token = _WITHIN.set((task, done, total))
     try:
         yield
     finally:
-        _MUTED.reset(token)
+        _WITHIN.reset(token)
