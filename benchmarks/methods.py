@@ -150,10 +150,8 @@ def malts():
 
 def _instrumented(rng, seed):
     data, _, effect = ae.datasets.irrelevant(noise=1, seed=seed)
-    truth, study = (
-        effect[data["treated"] == 1].mean(),
-        data.rename({"treated": "t", "outcome": "y"}),
-    )
+    truth = effect[data["treated"] == 1].mean()
+    study = data.rename({"treated": "t", "outcome": "y"})
     return [
         match(study, screen=screen, seed=seed).effect().estimate - truth for screen in (False, True)
     ]

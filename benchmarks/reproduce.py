@@ -51,10 +51,8 @@ def record(simulation, estimate):
     """The error over the treated that have an estimate, their share, the time, and some points."""
     started = time.perf_counter()
     cates = estimate()
-    seconds, truth = (
-        time.perf_counter() - started,
-        simulation.true_effect[simulation.data["treated"] == 1],
-    )
+    seconds = time.perf_counter() - started
+    truth = simulation.true_effect[simulation.data["treated"] == 1]
     if cates is None:
         return {"seconds": seconds}
     known = np.flatnonzero(~np.isnan(cates))

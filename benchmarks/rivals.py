@@ -81,11 +81,9 @@ def _dame_flame(simulation, share):
         model.fit(holdout)
         model.predict(data.copy())
     # A unit's main group is the first that it is in, as in the package's own, much slower, CATE().
-    treated, outcome, cates = (
-        data["treated"].to_numpy() == 1,
-        data["outcome"].to_numpy(),
-        np.full(len(data), np.nan),
-    )
+    treated = data["treated"].to_numpy() == 1
+    outcome = data["outcome"].to_numpy()
+    cates = np.full(len(data), np.nan)
     for members in map(np.array, reversed(model.units_per_group)):
         cates[members] = (
             outcome[members[treated[members]]].mean() - outcome[members[~treated[members]]].mean()

@@ -42,10 +42,8 @@ def _cell(records, experiment, method):
     runs = _runs(records, experiment, method)
     if not runs or "share" not in runs[0]:
         return "over 10 minutes" if runs else ""
-    errors, share = (
-        [r["mse"] for r in runs if r["mse"] is not None],
-        np.mean([r["share"] for r in runs]),
-    )
+    errors = [r["mse"] for r in runs if r["mse"] is not None]
+    share = np.mean([r["share"] for r in runs])
     text = _number(np.mean(errors)) if errors else "none"
     text += f" ± {_number(np.std(errors, ddof=1))}" if len(errors) > 1 and text != "0" else ""
     return text + f" ({share:.0%})" * bool(share < 0.995)
@@ -122,10 +120,8 @@ def _runtime(records, path):
 
 def write(parts):
     records = parts["ours"] + parts["rivals"] + parts["dame-flame"]
-    decaying, ratios = (
-        ["decaying, 30%", "decaying, 50%"],
-        [f"imbalance, ratio {k}" for k in (1, 2, 3)],
-    )
+    decaying = ["decaying, 30%", "decaying, 50%"]
+    ratios = [f"imbalance, ratio {k}" for k in (1, 2, 3)]
     noises = list(
         dict.fromkeys(r["experiment"] for r in records if r["experiment"].startswith("noise"))
     )

@@ -77,12 +77,10 @@ def match_in_shards(
 
 
 def _findings(found: stages.Outcome, options: Options, hints: Hints, file: str | None) -> Findings:
-    importance, encoding, census, covariates = (
-        found.plan.importance,
-        found.encoding,
-        found.census,
-        found.plan.covariates,
-    )
+    importance = found.plan.importance
+    encoding = found.encoding
+    census = found.census
+    covariates = found.plan.covariates
     names = [covariate.name for covariate in covariates]
     warnings = [*importance.warnings, diagnostics.nothing_matched(options, [], len(names))]
     if census.groups:

@@ -63,8 +63,6 @@ def test_imputation_is_seeded_and_does_nothing_to_complete_data():
     rng = np.random.default_rng(0)
     data = confounded(rng, 300)
     assert match(data, missing="impute").effect() == match(data).effect()
-    holed, options = (
-        with_gaps(rng, data),
-        {"missing": "impute", "imputations": 2, "holdout": "crossfit"},
-    )
+    holed = with_gaps(rng, data)
+    options = {"missing": "impute", "imputations": 2, "holdout": "crossfit"}
     assert match(holed, **options).effect() == match(holed, **options).effect()

@@ -253,10 +253,8 @@ def test_a_time_limit_that_is_not_reached_changes_nothing(replace):
 
 def test_steps_give_the_papers_figures():
     data = random_table(np.random.default_rng(0), 200, 5)
-    result, error = (
-        match(data, holdout=False, max_steps=8),
-        slow.ridge_errors(data, slow.fitted_penalties(data)),
-    )
+    result = match(data, holdout=False, max_steps=8)
+    error = slow.ridge_errors(data, slow.fitted_penalties(data))
     waiting, sets = np.array([data["t"].sum(), (~data["t"]).sum()]), dropped_sets(result)
     for step in result.steps.iter_rows(named=True):
         own = data["t"].filter(pl.Series([s == set(step["dropped"]) for s in sets]))
@@ -275,10 +273,8 @@ def test_same_covariates_as_the_dame_flame_package(method, replace, seed):
 
     rng = np.random.default_rng(seed)
     data = random_table(rng, 80, 6, levels=2).with_columns(pl.col("t").cast(pl.Int64))
-    names, weights = (
-        covariate_names(data),
-        rng.permutation([32, 20, 17, 11, 7, 1.5]) + rng.random(6),
-    )
+    names = covariate_names(data)
+    weights = rng.permutation([32, 20, 17, 11, 7, 1.5]) + rng.random(6)
     weights /= weights.sum()
     theirs = getattr(dame_flame.matching, method.upper())(
         adaptive_weights=False, repeats=replace, verbose=0, early_stop_pe=False

@@ -14,10 +14,8 @@ _PER_ARM = 3
 def subgroups(table: pl.DataFrame, by: str, cautions: list[str]) -> Section:
     rows, notes = [], []
     for label, row in zip(table.to_series(), table.drop(table.columns[0]).to_dicts(), strict=True):
-        effect, name = (
-            Effect("att", adjusted=True, level=0.95, **row),
-            "(missing)" if label is None else shorten(str(label), 40),
-        )
+        effect = Effect("att", adjusted=True, level=0.95, **row)
+        name = "(missing)" if label is None else shorten(str(label), 40)
         estimate = "-" if effect.estimate is None else figure(effect.estimate, effect.se)
         rows.append([name, f"{effect.n:,}", estimate, interval_text(effect)])
         notes += [f"{name}: {effect.note}"] * bool(effect.note)
@@ -27,11 +25,9 @@ def subgroups(table: pl.DataFrame, by: str, cautions: list[str]) -> Section:
 
 def members(study: Study, row: int) -> list[Section]:
     """A unit beside the first few members of its group; nothing if it has none."""
-    rows, own, treated = (
-        tables.member_rows(study, row),
-        tables.sample_row(study, row),
-        study.encoded.arms.treated,
-    )
+    rows = tables.member_rows(study, row)
+    own = tables.sample_row(study, row)
+    treated = study.encoded.arms.treated
     if own is None or not len(rows):
         return []
     others = [

@@ -103,21 +103,17 @@ def encode_chunks(post: Post, source: Source, options: Options, found: Survey) -
         *(c.name for c in found.covariates),
     ]
     bag = post.scan(source, list(dict.fromkeys(columns)), partial(_encode_chunk, options, found))
-    places, start, included, known, excluded = (
-        {},
-        0,
-        np.zeros(2, np.int64),
-        np.zeros(2, np.int64),
-        Counter[str](),
-    )
+    places = {}
+    start = 0
+    included = np.zeros(2, np.int64)
+    known = np.zeros(2, np.int64)
+    excluded = Counter[str]()
     counts = post.results(bag, "counts")
     for number, (key, own) in enumerate(counts):
         places[key] = Place(number, start, included)
-        start, included, known = (
-            start + own["rows"],
-            included + own["included"],
-            known + own["known"],
-        )
+        start = start + own["rows"]
+        included = included + own["included"]
+        known = known + own["known"]
         excluded.update(own["excluded"])
     require_both_arms(source, included, dict(excluded))
     origin = next((own["first"] for _, own in counts if own["first"] is not None), 0.0)

@@ -39,10 +39,8 @@ def _knowing(thing: Thing, **values: object) -> Thing:
 
 def shard_analysis(setting: Setting, inbox: Inbox, reuse: tuple[Floats, Floats]) -> Analysis:
     plan, rows, totals = setting.plan, inbox.one("rows"), inbox.one("totals")
-    sample, groups = (
-        rows.sample(plan.covariates),
-        _knowing(inbox.one("grouped").groups, counts=totals.counts),
-    )
+    sample = rows.sample(plan.covariates)
+    groups = _knowing(inbox.one("grouped").groups, counts=totals.counts)
     run = Run(sample, rows.held, plan.importance, groups)
     _knowing(
         run,

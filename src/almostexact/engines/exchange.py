@@ -57,11 +57,9 @@ def _outcome_sums(members: Agreement, rows: Rows, origin: float) -> list[Floats]
 def host_visitors(offsets: Ints, origin: float, shard: int, inbox: Inbox) -> Letters:
     if not inbox.has("visitors"):
         return
-    grouped, rows, visitors = (
-        inbox.one("grouped"),
-        inbox.one("rows"),
-        list(inbox.senders("visitors")),
-    )
+    grouped = inbox.one("grouped")
+    rows = inbox.one("rows")
+    visitors = list(inbox.senders("visitors"))
     values, kept = (np.concatenate([own[k] for _, own in visitors], axis=1) for k in (0, 1))
     ends = np.cumsum([0, *(own[0].shape[1] for _, own in visitors)])
     spans = {sender: slice(ends[k], ends[k + 1]) for k, (sender, _) in enumerate(visitors)}
@@ -93,10 +91,8 @@ def total_groups(offsets: Ints, origin: float, shard: int, inbox: Inbox) -> Lett
     numbers, owners = mine.copy(), own.sum(axis=1)
     for sender, (*_, their_numbers, their_owners) in inbox.senders("sums"):
         chosen = grouped.sent[sender]
-        numbers[chosen], owners[chosen] = (
-            np.minimum(numbers[chosen], their_numbers),
-            owners[chosen] + their_owners,
-        )
+        numbers[chosen] = np.minimum(numbers[chosen], their_numbers)
+        owners[chosen] = owners[chosen] + their_owners
     totals = Totals(
         counts, sums / counts, squares / counts, numbers, owners.astype(np.int64), numbers == mine
     )

@@ -30,11 +30,9 @@ class Finishing:
 
 
 def finish(finishing: Finishing, shard: int, inbox: Inbox) -> Letters:
-    analysis, totals, positions = (
-        complete(finishing.setting, inbox),
-        inbox.one("totals"),
-        inbox.one("rows").positions,
-    )
+    analysis = complete(finishing.setting, inbox)
+    totals = inbox.one("totals")
+    positions = inbox.one("rows").positions
     run, sample = analysis.weighting.runs[0], analysis.sample
     shown, generator = Shown.of([run]), np.random.default_rng([finishing.seed, shard])
     yield Letter("census", DRIVER, Census.of(sample, shown, analysis.screened))

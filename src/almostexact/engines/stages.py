@@ -116,10 +116,8 @@ def run(post: Post, source: Source, holdout: Source | None, options: Options) ->
     starts = np.array([place.start for place in encoding.places.values()])
     finishing = outputs.Finishing(setting, starts, groups, int(encoding.included[1]), options.seed)
     stages.run("Estimating", outputs.finish, finishing)
-    some_groups, routes = (
-        pl.concat(stages.results("some_groups")),
-        [Route(dealt, "plain"), stages.routes["matches"]],
-    )
+    some_groups = pl.concat(stages.results("some_groups"))
+    routes = [Route(dealt, "plain"), stages.routes["matches"]]
     tables = {"groups": post.publish(stages.routes["groups"], some_groups.clear())}
     return Outcome(
         survey=found,
@@ -158,10 +156,8 @@ def _plan(
                 "The holdout has too few units in one arm to learn from. Give a larger one, or a "
                 f"share such as {option('holdout', 0.25)}."
             )
-        offered, teaching = (
-            theirs.included,
-            some_ranks(theirs.included, MOST_TEACHING, options.seed),
-        )
+        offered = theirs.included
+        teaching = some_ranks(theirs.included, MOST_TEACHING, options.seed)
         chosen = planning.Selection(
             taught.covariates, theirs.places, held, teaching, (held[0], held[1])
         )
@@ -180,10 +176,8 @@ def _plan(
     planned = post.step(
         1, [Route(lessons, "teaching"), Route(selected, "probing")], work, "Learning importance"
     )
-    plan, counted = (
-        post.results(planned, "plan")[0][1],
-        total([own for _, own in post.results(selected, "tally")]),
-    )
+    plan = post.results(planned, "plan")[0][1]
+    counted = total([own for _, own in post.results(selected, "tally")])
     return (
         plan,
         selection,

@@ -68,10 +68,8 @@ class Sketch:
     def thinned(self, most: int) -> "Sketch":
         if self.values.height <= (most if self.whole or most == MOST_POINTS else _SHOWN):
             return self
-        points, ordered = (
-            MOST_POINTS // 2 if most == MOST_POINTS else _SHOWN // 2,
-            self.values.sort("value"),
-        )
+        points = MOST_POINTS // 2 if most == MOST_POINTS else _SHOWN // 2
+        ordered = self.values.sort("value")
         ranks = ordered["count"].cum_sum().to_numpy()
         kept = np.unique(np.searchsorted(ranks, np.linspace(0, ranks[-1], points)))
         counts = np.diff(ranks[kept], prepend=0)
@@ -178,10 +176,8 @@ def _sketches(
 ) -> dict[str, Sketch]:
     blank, most = source.blank, {options.treatment: limits.LEVELS}
     for name in names:
-        dtype, rule = (
-            blank.labels(name, "Covariate").dtype,
-            rules.get(name) or rule_for(blank, name, options),
-        )
+        dtype = blank.labels(name, "Covariate").dtype
+        rule = rules.get(name) or rule_for(blank, name, options)
         binned = rule.bins is not None and (dtype.is_numeric() or dtype.is_temporal())
         most[name] = MOST_POINTS if binned else limits.LEVELS
     columns = list(dict.fromkeys([options.treatment, *filter(None, [options.outcome]), *names]))

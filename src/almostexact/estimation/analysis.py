@@ -22,10 +22,8 @@ class Analysis:
 
     def with_covariate(self, covariate: Covariate, codes: Ints) -> "Analysis":
         """The same matches, adjusted for one more covariate."""
-        covariates, codes = (
-            (*self.sample.covariates, covariate),
-            np.vstack([self.sample.codes, codes]),
-        )
+        covariates = (*self.sample.covariates, covariate)
+        codes = np.vstack([self.sample.codes, codes])
         return replace(self, sample=replace(self.sample, covariates=covariates, codes=codes))
 
     @cached_property
@@ -219,10 +217,8 @@ class Estimator:
         totals, sizes = (
             np.bincount(clusters, v) for v in (influence, np.abs(self.targets + self.donors))
         )
-        together, present = (
-            plain.variance + dot(totals, totals) - dot(influence, influence),
-            int(np.count_nonzero(sizes)),
-        )
+        together = plain.variance + dot(totals, totals) - dot(influence, influence)
+        present = int(np.count_nonzero(sizes))
         variance = max(together, dot(totals, totals) / 2) * present / (present - 1)
         return Contrast(plain.value, variance, max(effective_size(sizes**2) - 2, 1.0))
 

@@ -140,11 +140,9 @@ def disagreements(compared: pl.DataFrame, codes: Ints, importance: Floats) -> pl
         size = min(_NEAREST, len(candidates) - 1)
         near = np.argpartition(distance, size - 1)[:size]
         near = near[np.lexsort((near, distance[near]))]
-        nearest[k], distances[k], means[k] = (
-            candidates[near].tolist(),
-            distance[near[0]],
-            cates[near].mean(),
-        )
+        nearest[k] = candidates[near].tolist()
+        distances[k] = distance[near[0]]
+        means[k] = cates[near].mean()
     return worst.with_columns(
         pl.Series("nearest_groups", nearest, pl.List(pl.Int64)),
         pl.Series("nearest_distance", distances, nan_to_null=True).cast(pl.Int64),

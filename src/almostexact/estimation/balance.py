@@ -83,10 +83,8 @@ def level_sums(covariate: Covariate, totals: Floats) -> list[Sums]:
             parts.append(Sums(size, first, second, covariate.name, [None], (offset, unit)))
         if not covariate.numeric or 2 < covariate.size <= FEW_VALUES:
             shown = slice(1 if covariate.size == 2 else 0, None)
-            labels, sizes = (
-                list(map(str, covariate.levels[shown])),
-                np.broadcast_to(size, known[shown].shape),
-            )
+            labels = list(map(str, covariate.levels[shown]))
+            sizes = np.broadcast_to(size, known[shown].shape)
             parts.append(Sums(sizes, known[shown], known[shown], covariate.name, labels, (0, 1)))
     if covariate.has_missing:
         gaps = totals[-1:]
@@ -96,10 +94,8 @@ def level_sums(covariate: Covariate, totals: Floats) -> list[Sums]:
 
 def balance_table(summed: BalanceSums, estimand: str) -> pl.DataFrame:
     """Differences are divided by the spread before matching in the arm that the estimand is for."""
-    parts, sizes = (
-        summed[0],
-        [total**2 / squares if squares else 0.0 for total, squares in summed[1]],
-    )
+    parts = summed[0]
+    sizes = [total**2 / squares if squares else 0.0 for total, squares in summed[1]]
     lines = [len(part.levels) for part in parts]
     size, first, second = (
         np.concatenate([getattr(part, name) for part in parts])

@@ -23,11 +23,9 @@ class Census:
     @classmethod
     def of(cls, sample: Sample, shown: Shown, screened: Bools) -> "Census":
         status = 3 * sample.treated + np.where(shown.matched, 0, 1 + shown.held)
-        owners, kept, losses = (
-            shown.owners(),
-            ~shown.dropped(),
-            shown.by_group(lambda run: run.losses),
-        )
+        owners = shown.owners()
+        kept = ~shown.dropped()
+        losses = shown.by_group(lambda run: run.losses)
         outcome = np.zeros(sample.rows) if sample.outcome is None else sample.outcome
         return cls(
             statuses=np.bincount(status, minlength=6).reshape(2, 3),

@@ -44,10 +44,8 @@ def tally(sample: Sample, unused: Bools | None = None) -> Tally:
         size = covariate.size + covariate.has_missing
         if covariate.values is not None:
             values = np.nan_to_num(covariate.rescaled())
-            found.sums[j], found.squares[j] = (
-                level_totals(codes, values, size),
-                float(np.square(values).sum()),
-            )
+            found.sums[j] = level_totals(codes, values, size)
+            found.squares[j] = float(np.square(values).sum())
         return level_totals(codes, ones, size)
 
     used = [j for j in range(len(sample.covariates)) if unused is None or not unused[j]]

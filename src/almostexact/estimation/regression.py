@@ -77,10 +77,8 @@ def _ridge(penalty: Floats, sums: ArmSums, prior: Floats) -> Fit:
         if left.squares <= 1e-13 * sums.squares:
             break
         spare = max(1 - float((inverse * sums.gram).sum()) / sums.size, 0.05)
-        previous, unexplained = (
-            unexplained,
-            min(max(left.less(change).squares, 0) / left.squares / spare, 1.0),
-        )
+        previous = unexplained
+        unexplained = min(max(left.less(change).squares, 0) / left.squares / spare, 1.0)
         if unexplained > 0.7 * previous:
             break
     return Fit(inverse, prior + change, sums.size, unexplained * max(left.squares, 0) / sums.total)

@@ -80,10 +80,8 @@ def _sweep(matrix: Floats, cross: Floats, dropped: Bools) -> tuple[Floats, Float
     reach = matrix[:, kept[:, None], gone]
     slopes, swept, vector = inverse @ reach, np.empty_like(matrix), np.empty_like(cross)
     swept[:, kept[:, None], kept] = inverse
-    swept[:, kept[:, None], gone], swept[:, gone[:, None], kept] = (
-        -slopes,
-        -slopes.transpose(0, 2, 1),
-    )
+    swept[:, kept[:, None], gone] = -slopes
+    swept[:, gone[:, None], kept] = -slopes.transpose(0, 2, 1)
     swept[:, gone[:, None], gone] = (
         reach.transpose(0, 2, 1) @ slopes - matrix[:, gone[:, None], gone]
     )

@@ -68,10 +68,8 @@ def _subtract_products(typing: Any, panel: Any, control: Any, treated: Any, k: A
             for kind, value in zip(signature.args[:3], arguments, strict=False)
         )
         vector, size = ir.VectorType(ir.DoubleType(), PANEL), arguments[3]
-        rows, first = (
-            builder.bitcast(rows, vector.as_pointer()),
-            ir.Constant(ir.VectorType(ir.IntType(32), PANEL), None),
-        )
+        rows = builder.bitcast(rows, vector.as_pointer())
+        first = ir.Constant(ir.VectorType(ir.IntType(32), PANEL), None)
 
         def place(m: Any, arm: int) -> Any:
             return builder.gep(rows, [builder.add(builder.add(m, m), m.type(arm))])

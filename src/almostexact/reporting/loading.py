@@ -123,11 +123,9 @@ def _sample(manifest: folder.Manifest, levels: pl.DataFrame, arrays: Arrays, num
     for j, (described, codes) in enumerate(zip(manifest["covariates"], own["codes"], strict=True)):
         labels = levels[str(j)][0]
         _require(codes.max() <= len(labels))
-        gaps, cuts, values = (
-            bool(codes.max() == len(labels)),
-            arrays.get(f"cuts/{j}"),
-            own.get(f"values/{j}"),
-        )
+        gaps = bool(codes.max() == len(labels))
+        cuts = arrays.get(f"cuts/{j}")
+        values = own.get(f"values/{j}")
         pivot = pivot_of(arrays.get(f"sample/0/values/{j}", np.zeros(0)))
         covariates.append(
             Covariate(described["name"], labels, gaps, described["numeric"], cuts, values, pivot)
@@ -162,10 +160,8 @@ def _run(sample: Sample, described: dict[str, Any], arrays: Arrays) -> Run:
         )
         membership = Listed(cells, arrays["cell_of_row"], Block(0, bounds, members))
     else:
-        profiles, examples = (
-            collapse(sample, ~arrays["held"], layout),
-            np.zeros(len(set_of_group), np.int64),
-        )
+        profiles = collapse(sample, ~arrays["held"], layout)
+        examples = np.zeros(len(set_of_group), np.int64)
         examples[of_row[of_row >= 0]] = profiles.of_row[of_row >= 0]
         kept = layout.kept_fields(sets)[:, set_of_group]
         membership = Agreement(profiles, profiles.keys()[:, examples] & kept, kept)

@@ -96,11 +96,9 @@ def balance(table: pl.DataFrame) -> Figure:
     figure, axes = _lines(
         "Balance", "Absolute standardised difference", shown["covariate"].to_list(), both.height
     )
-    rows, old, new = (
-        np.arange(shown.height),
-        shown["smd_before"].to_numpy(),
-        shown["smd_after"].to_numpy(),
-    )
+    rows = np.arange(shown.height)
+    old = shown["smd_before"].to_numpy()
+    new = shown["smd_after"].to_numpy()
     axes.hlines(rows, old, new, color="#c9cdd3")
     axes.plot(old, rows, "o", color=ORANGE, markerfacecolor="white", label="before", clip_on=False)
     axes.plot(new, rows, "o", color=BLUE, label="after matching", clip_on=False)
