@@ -7,7 +7,7 @@ demo: .venv/.run
 	$(BIN)/almostexact match examples/nhefs.csv --treatment quit --outcome weight_gain --id id --out out/nhefs
 
 test: .venv/.test
-	$(BIN)/pytest -q -n auto --maxprocesses 4
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4
 
 test-spark: .venv/.dev
 	$(BIN)/pytest -q -m spark
