@@ -79,6 +79,35 @@ def test_files_with_names_that_hold_quotes_and_sql(tmp_path, form):
     assert result.groups.columns == match(data).groups.columns
 
 
+def test_a_csv_files_types_come_from_all_of_its_rows(tmp_path):
+    rows = np.arange(30_000)  # more than DuckDB samples
+    data = pl.DataFrame({"t": rows % 2, "y": rows % 7, "dose": rows % 3, "zip": rows % 5})
+    data = data.cast(pl.String).with_columns(
+        town=pl.lit("Lyon"),
+        day=pl.format("2020-01-0{}", pl.Series(rows % 9 + 1)),
+        time=pl.format("2020-01-01 0{}:30", pl.Series(rows % 3)),
+        vague=pl.format("01/0{}/2020", pl.Series(rows % 9 + 1)),
+    )
+    late = {"y": "2.5", "dose": " 1.5", "zip": "01", "town": 'Paris, "TX"'}
+    data = data.with_columns(data[name].scatter([29_998, 29_999], v) for name, v in late.items())
+    data.write_csv(path := tmp_path / "late.csv")
+    options = {"weights": dict.fromkeys(["dose", "zip", "town", "day", "time"], 1), "max_loss": 0}
+    ours, theirs = (match(path, engine=engine, **options) for engine in ("duckdb", "memory"))
+    values = list(options["weights"])
+    assert (
+        ours.groups.pl()
+        .select(values)
+        .sort(values)
+        .equals(theirs.groups.select(values).sort(values))
+    )
+    assert ours.effect().estimate == pytest.approx(theirs.effect().estimate, abs=1e-9)
+    with pytest.raises(ae.InputError, match=r"'vague' of 'late\.csv' is not tidy"):
+        match(path, engine="duckdb")
+    data.clear().write_csv(path)
+    with pytest.raises(ae.InputError, match="the table is empty"):
+        match(path, engine="duckdb")
+
+
 def test_temporary_files_are_removed_after_success_and_after_failure(scratch, monkeypatch):
     assert match(relation(survey())).units.count("*").fetchall() == [(6000,)]
     assert not list(scratch.iterdir())

@@ -17,6 +17,7 @@ import numpy as np
 import polars as pl
 import pyarrow.parquet as pq
 
+from almostexact.engines import csv_types
 from almostexact.engines.post import DRIVER, Inbox, Letters, Post, Route, Source, seal, unseal
 from almostexact.errors import InputError, option, shorten
 from almostexact.reading.cells import MISSING
@@ -145,25 +146,18 @@ class DuckDBPost(Post):
         )
 
     def _open_text(self, files: list[str], hints: Hints, name: str) -> Relation:
-        settings: dict[str, Any] = {"skiprows": 0} | (
-            {"delimiter": hints.delimiter} if hints.delimiter else {}
-        )
-        header = (
-            self._connection.read_csv(files[0], header=False, all_varchar=True, **settings)
-            .limit(1)
-            .fetchall()
-        )
-        check_names([cell.strip().casefold() for row in header for cell in row if cell], repr(name))
-        types = ["BIGINT", "DOUBLE", "DATE", "TIMESTAMP", "VARCHAR"]
-        relation = self._connection.read_csv(
-            files,
-            header=True,
-            sample_size=-1,
-            na_values=["", *MISSING, *hints.na],
-            auto_type_candidates=types,
-            **settings,
-        )
-        source = Relation(relation, repr(name), name)
+        settings: dict[str, Any] = {"skiprows": 0, "quotechar": '"', "escapechar": '"'}
+        settings |= {"delimiter": hints.delimiter} if hints.delimiter else {}
+        head = self._connection.read_csv(files[0], header=False, all_varchar=True, **settings)
+        names = [cell for row in head.limit(1).fetchall() for cell in row if cell]
+        check_names([cell.strip().casefold() for cell in names], repr(name))
+        settings |= {"header": True, "na_values": ["", *MISSING, *hints.na]}
+        texts = Relation(self._connection.read_csv(files, all_varchar=True, **settings), repr(name))
+        fits = self.fold(texts, texts.relation.columns, csv_types.fitting, np.logical_and)
+        if fits is None:
+            return texts
+        typed = self._connection.read_csv(files, dtype=csv_types.narrowest(fits), **settings)
+        source = Relation(typed, repr(name), name)
         source.from_text = True
         return source
 

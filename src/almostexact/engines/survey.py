@@ -224,9 +224,10 @@ def _check_text(
         mended = read.frame[name].dtype != pl.String or name in read.problems
         if mended or (not lenient and read.frame[name].n_unique() < len(values)):
             raise InputError(
-                f"Column {name!r} of {source.name} is not tidy: it mixes numbers with words, or "
-                f"spells a value in several ways. {option('engine', 'duckdb')} reads only tidy "
-                f"CSV. Name marks for missing with {option('na')}, or clean the column; "
+                f"Column {name!r} of {source.name} is not tidy: it mixes numbers with words, "
+                "spells a value in several ways, or has dates unlike 2020-12-31. "
+                f"{option('engine', 'duckdb')} reads only tidy CSV. Name marks for missing with "
+                f"{option('na')}, or clean the column; "
                 "`almostexact inspect` on the file's first rows shows how."
             )
 
