@@ -150,6 +150,13 @@ def test_smoothing_finds_an_interaction_and_does_not_invent_one():
     assert np.mean((match(crossed).smooth() - effect) ** 2) < 0.4
 
 
+def test_smoothing_does_not_take_a_predictor_of_treatment_for_a_cause_of_effects():
+    data, holdout, effect = ae.datasets.irrelevant(seed=2)
+    result = ae.match(data, treatment="treated", outcome="outcome", holdout=holdout)
+    # The best linear model leaves 10 products of fair coins, each with a variance of 1/16.
+    assert np.mean((result.smooth() - effect)[data["treated"] == 1] ** 2) < 10 / 16 / 2
+
+
 def test_audit_finds_exactly_the_groups_where_a_model_is_wrong():
     data = confounded(np.random.default_rng(0), 8000)
     result, wrong = match(data), ((data["a"] == 1) & (data["b"] == 2) & (data["c"] == 0)).to_numpy()

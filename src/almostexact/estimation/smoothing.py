@@ -13,6 +13,7 @@ _SMALL_GROUP = 8
 _MOST_ROWS = 100_000  # for the trees
 _FEWEST_ROWS = 200
 _MOST_CATEGORIES = 255
+_MOST_GAP = 0.1  # between the arms' shares of the levels, as a total variation distance
 
 
 def smooth(analysis: Analysis, seed: int) -> Floats:
@@ -23,8 +24,15 @@ def smooth(analysis: Analysis, seed: int) -> Floats:
     effects = analysis.signs * (2 * analysis.outcome - control - treated)
     weights, folds = _precision_and_folds(analysis, seed)
     linear = _ridge(analysis.features, effects, weights, folds)
-    trees = _trees(analysis.sample, ~analysis.screened, effects - linear, weights, folds, seed)
-    return linear + trees
+    used = ~analysis.screened & _balanced(analysis, weights)
+    return linear + _trees(analysis.sample, used, effects - linear, weights, folds, seed)
+
+
+def _balanced(analysis: Analysis, weights: Floats) -> Bools:
+    """Trees could use any other covariate to tell the arms apart, and take that for an effect."""
+    signed = weights * analysis.signs
+    gaps = [np.abs(np.bincount(codes, signed)).sum() for codes in analysis.sample.codes]
+    return np.array(gaps) < _MOST_GAP * weights.sum()
 
 
 def _precision_and_folds(analysis: Analysis, seed: int) -> tuple[Floats, Ints]:
@@ -68,7 +76,7 @@ def _ridge(features: Features, effects: Floats, weights: Floats, folds: Ints) ->
     return design.predict(np.linalg.solve(gram + strength * features.penalty, cross)) + mean
 
 
-def tree_inputs(sample: Sample, used: Bools, rows: Ints | slice) -> tuple[Floats, list[bool]]:
+def _tree_inputs(sample: Sample, used: Bools, rows: Ints | slice) -> tuple[Floats, list[bool]]:
     """Rows by covariates, with NaN where missing, and which covariates are categories."""
     columns, categorical = [], []
     for j in np.flatnonzero(used):
@@ -92,7 +100,9 @@ def _trees(
         (codes[rows[~held]] < c.size).any()
         for c, codes in zip(sample.covariates, sample.codes, strict=True)
     ]
-    inputs, categorical = tree_inputs(sample, used, rows)
+    if not used.any():
+        return np.zeros(sample.rows)
+    inputs, categorical = _tree_inputs(sample, used, rows)
     unit = left[rows].std()
     target, weight = left[rows] / unit, weights[rows]
     model = HistGradientBoostingRegressor(
@@ -114,5 +124,5 @@ def _trees(
     model.set_params(max_iter=rounds).fit(inputs, target, sample_weight=weight)
     pieces = (slice(start, start + _MOST_ROWS) for start in range(0, sample.rows, _MOST_ROWS))
     return np.asarray(
-        unit * np.concatenate([model.predict(tree_inputs(sample, used, p)[0]) for p in pieces])
+        unit * np.concatenate([model.predict(_tree_inputs(sample, used, p)[0]) for p in pieces])
     )
