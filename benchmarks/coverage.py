@@ -1,4 +1,4 @@
-"""Do 95% intervals cover 95% of the time?  python -m benchmarks.coverage [DRAWS]"""
+"""Do 95% intervals cover 95% of the time?  python -m benchmarks.coverage [DRAWS [DESIGN ...]]"""
 
 import sys
 import warnings
@@ -34,15 +34,16 @@ def assess(name, draws):
     ).T
 
 
-def main(draws=500):
+def main(draws=500, *names):
     print("| design | rows | holdout | " + " | ".join(e.upper() for e in ESTIMANDS) + " |")
     print("|---" * 6 + "|")
     missed = 0
-    for name in DESIGNS:
+    for name in names or DESIGNS:
         for rows in (500, 5000):
             for label, options in (("default", {}), ("crossfit", {"holdout": "crossfit"})):
                 jobs = (
-                    delayed(draw)(name, rows, seed, threads=1, **options) for seed in range(draws)
+                    delayed(draw)(name, rows, seed, threads=1, **options)
+                    for seed in range(int(draws))
                 )
                 cells = []
                 for covered, bias, ratio in assess(name, Parallel(n_jobs=-1)(jobs)):
@@ -61,4 +62,4 @@ def main(draws=500):
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main(*sys.argv[1:])

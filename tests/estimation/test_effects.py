@@ -113,9 +113,25 @@ def test_cluster_errors_agree_with_statsmodels_when_sites_are_treated_whole():
     assert match(data, weights={"x": 1}, cluster="site").effect() == result.effect(cluster="site")
 
 
+def test_few_clusters_of_unequal_size_get_bell_and_mccaffreys_error():
+    rng = np.random.default_rng(0)
+    site = np.repeat(np.arange(12), [300, 300, 100, 100, *[30] * 8])
+    y, x = rng.standard_normal(12)[site] + rng.standard_normal(len(site)), np.eye(2)[site % 2]
+    hat, contrast = x @ np.linalg.pinv(x), np.array([-1, 1]) @ np.linalg.pinv(x)
+    variance = 0
+    for own in (site == k for k in range(12)):
+        sizes, directions = np.linalg.eigh(np.eye(own.sum()) - hat[np.ix_(own, own)])
+        variance += (
+            contrast[own] @ (directions / sizes**0.5) @ directions.T @ (y - hat @ y)[own]
+        ) ** 2
+    data = pl.DataFrame({"x": 1, "site": site, "t": site % 2, "y": y})
+    result = match(data, weights={"x": 1}, cluster="site")
+    assert result.effect().se == pytest.approx(variance**0.5, rel=0.01)
+
+
 def test_clusters_of_one_change_nothing():
     result = match(confounded(np.random.default_rng(0), 2000).with_row_index("id"), id="id")
-    assert result.effect(cluster="id").se == pytest.approx(result.effect().se, rel=1e-3)
+    assert result.effect(cluster="id").se == pytest.approx(result.effect().se, rel=1e-9)
 
 
 @pytest.mark.parametrize(

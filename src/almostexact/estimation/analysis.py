@@ -214,13 +214,25 @@ class Estimator:
             own * analysis.outcome - other * analysis.opposite - plain.value
         )
         influence = (influence + self.donors * own * analysis.deleted_residuals) / self.sums.size
-        totals, sizes = (
-            np.bincount(clusters, v) for v in (influence, np.abs(self.targets + self.donors))
+        weights = np.abs(self.targets + self.donors)
+        together, apart = (
+            _squared_totals(labels, influence, weights, analysis.arms)
+            for labels in (clusters, np.arange(len(clusters)))
         )
-        together = plain.variance + dot(totals, totals) - dot(influence, influence)
-        present = int(np.count_nonzero(sizes))
-        variance = max(together, dot(totals, totals) / 2) * present / (present - 1)
-        return Contrast(plain.value, variance, max(effective_size(sizes**2) - 2, 1.0))
+        freedom = effective_size(np.bincount(clusters, weights) ** 2) - 2
+        variance = max(plain.variance + together - apart, together / 2)
+        return Contrast(plain.value, variance, max(freedom, 1.0))
+
+
+def _squared_totals(
+    clusters: Ints, influence: Floats, weights: Floats, arms: tuple[Bools, Bools]
+) -> float:
+    """With Bell and McCaffrey's correction, as each cluster has pulled its arm's mean toward it."""
+    totals = np.zeros(clusters.max() + 1)
+    for arm in arms:
+        shares = np.bincount(clusters, weights * arm) / dot(weights, arm)
+        totals += np.bincount(clusters, influence * arm) / np.sqrt(1 - np.minimum(shares, 0.9))
+    return dot(totals, totals)
 
 
 def _moments(weights: Floats, effects: Floats, controls: Floats) -> Floats:
