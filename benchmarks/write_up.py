@@ -5,6 +5,8 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+from almostexact.reporting.text import percent
+
 DOCS = Path(__file__).parents[1] / "docs"
 METHODS = ["DAME", "DAME, smoothed", "DAME, screened", "FLAME", "dame-flame"]
 RIVALS = ["propensity score", "Mahalanobis", "coarsened exact", "causal forest"]
@@ -22,15 +24,12 @@ PUBLISHED_MISSING = {
 }
 
 
-def _number(value):
+def _number(value, digits=3):
+    """Rounding error counts as zero."""
     return (
         "0"
         if value < 1e-9
-        else f"{value:.0f}"
-        if value >= 100
-        else f"{value:.3g}"
-        if value >= 1e-3
-        else f"{value:.0e}"
+        else np.format_float_positional(value, digits, fractional=False, trim="-")
     )
 
 
@@ -45,8 +44,8 @@ def _cell(records, experiment, method):
     errors = [r["mse"] for r in runs if r["mse"] is not None]
     share = np.mean([r["share"] for r in runs])
     text = _number(np.mean(errors)) if errors else "none"
-    text += f" ± {_number(np.std(errors, ddof=1))}" if len(errors) > 1 and text != "0" else ""
-    return text + f" ({share:.0%})" * bool(share < 0.995)
+    text += f" ± {_number(np.std(errors, ddof=1), 2)}" if len(errors) > 1 and text != "0" else ""
+    return text + f" ({percent(share)})" * bool(share < 0.995)
 
 
 def _table(header, rows):
@@ -76,17 +75,18 @@ def _scatter(records, experiments, path):
     methods = ["DAME", "FLAME", *RIVALS]
     figure = Figure(figsize=(12, 2.15 * len(experiments)), layout="constrained")
     for row, experiment in zip(
-        figure.subplots(len(experiments), len(methods), sharey="row"), experiments, strict=True
+        figure.subplots(len(experiments), len(methods), sharex="row", sharey="row"),
+        experiments,
+        strict=True,
     ):
         for axes, method in zip(row, methods, strict=True):
             truth, estimates = _runs(records, experiment, method)[0]["points"]
             axes.plot(truth, estimates, ".", markersize=3, alpha=0.5, color="#1f5f8b")
             axes.axline((0, 0), slope=1, color="#c8641e", linewidth=0.8)
-            axes.set_title(method, fontsize=10)
+            axes.set_title(method + ": no match" * (not truth), fontsize=10)
         row[0].set_ylabel(experiment)
-    figure.supxlabel(
-        "True effect of treated units (a sample); their estimates are upward", fontsize=10
-    )
+    figure.supxlabel("True effect, for a sample of the treated", fontsize=10)
+    figure.supylabel("Estimated effect", fontsize=10)
     figure.savefig(path, dpi=80)
 
 
