@@ -29,6 +29,10 @@ def table(header, rows):
     print()
 
 
+def _spelled(options):
+    return ", ".join(f"`{name}={value!r}`" for name, value in options.items())
+
+
 def many_covariates(rng, rows, covariates=20, decay=0.85):
     """Three-level confounders of falling strength, too many to match exactly. The effect is 2."""
     x, strength = rng.integers(0, 3, (rows, covariates)), decay ** np.arange(covariates)
@@ -121,11 +125,10 @@ def intervals():
     ):
         covered, estimates, errors = over_seeds(_covers, 300, design, options).T
         bias = (estimates.mean() - studies.truth(design)["att"]) / errors.mean()
-        setting = ", ".join(f"`{name}={value!r}`" for name, value in options.items())
         rows.append(
             [
                 design.replace("_", " "),
-                setting,
+                _spelled(options),
                 f"{covered.mean():.1%}",
                 f"{bias:+.2f}",
                 f"{errors.mean() / estimates.std():.2f}",
@@ -142,7 +145,7 @@ def _cate_error(rng, seed, options):
 def malts():
     settings = [{}, {"min_matches": 10}, {"method": "malts"}, {"method": "dame-malts"}]
     rows = [
-        [options or "binned DAME", f"{over_seeds(_cate_error, 10, options).mean():.2f}"]
+        [_spelled(options) or "binned DAME", f"{over_seeds(_cate_error, 10, options).mean():.2f}"]
         for options in settings
     ]
     table(["options", "CATE MSE"], rows)
