@@ -174,6 +174,9 @@ def test_bad_input_is_named(tmp_path):
     assert (
         ae.match(path, treatment="t", outcome="y", engine="duckdb", na=["refused"]).effect().n > 0
     )
+    for untidy in (b"A title,,\nt,y,x\n0,1,2\n", "t,y,x\n0,1,2\n".encode("utf-16")):
+        path.write_bytes(untidy)
+        assert "reads only tidy CSV: UTF-8" in refusal(path, engine="duckdb")
     with pytest.raises(ae.InputError, match="needs the rows in memory"):
         match(relation(data)).smooth()
 

@@ -30,13 +30,13 @@ _UNPACKED = 200  # results stay in files unless this many times their size would
 
 
 @contextmanager
-def _database_errors(name: str) -> Iterator[None]:
+def _database_errors(source: Source) -> Iterator[None]:
     try:
         yield
     except (duckdb.Error, OSError) as error:
-        raise InputError(
-            f"DuckDB could not read {name}: {shorten(' '.join(str(error).split()), 400)}"
-        ) from error
+        # Its "Possible Solutions" name settings that we do not offer.
+        cause = shorten(" ".join(str(error).split("Possible ")[0].split()), 400)
+        raise InputError(f"DuckDB could not read {source.name}: {cause}{source.advice}") from error
 
 
 class Relation(Source):
@@ -45,14 +45,14 @@ class Relation(Source):
 
     def read_schema(self) -> pl.DataFrame:
         check_names(self.relation.columns, self.name)
-        with _database_errors(self.name):
+        with _database_errors(self):
             return self.relation.limit(0).pl()
 
     def chunks(self, columns: Sequence[str], rows: int) -> Iterator[Table]:
         # Columns are picked by position, so that no name is ever part of a query.
         picked = ", ".join(f"#{self.relation.columns.index(name) + 1}" for name in columns)
         start = 0
-        with _database_errors(self.name):
+        with _database_errors(self):
             chosen = self.relation.project(picked)
             reader = (
                 chosen.to_arrow_reader
@@ -121,23 +121,22 @@ class DuckDBPost(Post):
             raise InputError(
                 f"There is no file {path!r}. {option('engine', 'duckdb')} reads Parquet and CSV files."
             )
-        with _database_errors(repr(name)):
+        source, literal = Relation(None, repr(name), name), [glob.escape(file) for file in files]
+        with _database_errors(source):
             with open(files[0], "rb") as first:
-                parquet = first.read(4) == b"PAR1"
-            if not parquet:
-                return self._open_text([glob.escape(file) for file in files], hints, name)
+                source.from_text = first.read(4) != b"PAR1"
+            if source.from_text:
+                self._open_text(source, literal, hints)
+                return source
             for hint in hints.given() if not hints.borrowed else ():
                 raise InputError(
                     f"With {option('engine', 'duckdb')}, {option(hint)} applies to CSV files only."
                 )
-            source = Relation(
-                self._connection.read_parquet([glob.escape(f) for f in files]), repr(name), name
-            )
+            source.relation = self._connection.read_parquet(literal)
             # DuckDB renames a column that differs from another only in case.
-            check_names(
-                [column.casefold() for column in pq.read_schema(files[0]).names], source.name
-            )
-            return source
+            names = pq.read_schema(files[0]).names
+            check_names([column.casefold() for column in names], source.name)
+        return source
 
     def wrap(self, data: Any, name: str) -> Relation:
         return Relation(
@@ -145,21 +144,19 @@ class DuckDBPost(Post):
             name,
         )
 
-    def _open_text(self, files: list[str], hints: Hints, name: str) -> Relation:
+    def _open_text(self, source: Relation, files: list[str], hints: Hints) -> None:
         settings: dict[str, Any] = {"skiprows": 0, "quotechar": '"', "escapechar": '"'}
         settings |= {"delimiter": hints.delimiter} if hints.delimiter else {}
         head = self._connection.read_csv(files[0], header=False, all_varchar=True, **settings)
         names = [cell for row in head.limit(1).fetchall() for cell in row if cell]
-        check_names([cell.strip().casefold() for cell in names], repr(name))
+        check_names([cell.strip().casefold() for cell in names], source.name)
         settings |= {"header": True, "na_values": ["", *MISSING, *hints.na]}
-        texts = Relation(self._connection.read_csv(files, all_varchar=True, **settings), repr(name))
-        fits = self.fold(texts, texts.relation.columns, csv_types.fitting, np.logical_and)
+        source.relation = self._connection.read_csv(files, all_varchar=True, **settings)
+        fits = self.fold(source, source.relation.columns, csv_types.fitting, np.logical_and)
         if fits is None:
-            return texts
-        typed = self._connection.read_csv(files, dtype=csv_types.narrowest(fits), **settings)
-        source = Relation(typed, repr(name), name)
-        source.from_text = True
-        return source
+            raise InputError(f"There are no rows in {source.name}: the table is empty.")
+        types = csv_types.narrowest(fits)
+        source.relation = self._connection.read_csv(files, dtype=types, **settings)
 
     def fold(
         self,

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
+from almostexact.errors import option
 from almostexact.reading.table import Table
 
 DRIVER = -1  # the address of small results, such as sums
@@ -73,6 +74,14 @@ class Source(ABC):
     name = "the data"
     file: str | None = None
     from_text = False  # its types were guessed from a CSV file
+
+    @property
+    def advice(self) -> str:
+        """For a message that it cannot be read, or lacks a column."""
+        return (
+            f" {option('engine', 'duckdb')} reads only tidy CSV: UTF-8 with one kind of line end, "
+            "a header on the first line, and as many fields in every row. Save it so, or as Parquet."
+        ) * self.from_text
 
     @abstractmethod
     def read_schema(self) -> pl.DataFrame:

@@ -114,8 +114,11 @@ def survey(post: Post, source: Source, options: Options, like: Sequence[Covariat
         (options.outcome, "Outcome"),
         (options.id, "The id"),
     ):
-        if name is not None:
-            blank.labels(name, f"{role} column")
+        try:
+            if name is not None:
+                blank.labels(name, f"{role} column")
+        except InputError as error:
+            raise InputError(f"{error}{source.advice}") from None
     named = [c.name for c in like] or (
         choose_covariates(blank, options)[0] if options.covariates or options.fixed else []
     )
