@@ -61,15 +61,7 @@ def decaying(*, n_treated: int = 15_000, n_control: int = 15_000, seed: int = 0)
     >>> ae.datasets.decaying(n_treated=10, n_control=20).data.shape
     (30, 20)
     """
-    return _simulate(
-        _with_instruments(18, 0),
-        lambda _: 64 * 0.5 ** np.arange(1, 19),
-        0,
-        (0, 0),
-        n_treated,
-        n_control,
-        seed,
-    )
+    return _geometric(64, 0.5, n_treated, n_control, seed)
 
 
 def imbalance(*, n_treated: int = 2_000, n_control: int = 40_000, seed: int = 0) -> Simulation:
@@ -80,15 +72,7 @@ def imbalance(*, n_treated: int = 2_000, n_control: int = 40_000, seed: int = 0)
     >>> ae.datasets.imbalance(n_control=10_000).data["treated"].sum()
     2000
     """
-    return _simulate(
-        _with_instruments(18, 0),
-        lambda _: 20 * 0.8 ** np.arange(1, 19),
-        0,
-        (0, 0),
-        n_treated,
-        n_control,
-        seed,
-    )
+    return _geometric(20, 0.8, n_treated, n_control, seed)
 
 
 def noisy(
@@ -144,6 +128,14 @@ def nhefs() -> pl.DataFrame:
     (1566, 12)
     """
     return pl.read_csv(resources.files("almostexact").joinpath("data", "nhefs.csv.gz").read_bytes())
+
+
+def _geometric(scale: float, decay: float, n_treated: int, n_control: int, seed: int) -> Simulation:
+    """18 fair coins with alpha of scale x decay^j for j from 1, U = 0, and no noise."""
+    alpha = scale * decay ** np.arange(1, 19)
+    return _simulate(
+        _with_instruments(18, 0), lambda _: alpha, 0, (0, 0), n_treated, n_control, seed
+    )
 
 
 def _signed_tens(size: int) -> Callable[[np.random.Generator], Floats]:

@@ -14,22 +14,22 @@ from almostexact.errors import InputError, option
 from almostexact.estimation import diagnostics
 from almostexact.estimation.effects import Effect, effect
 from almostexact.estimation.sensitivity import Sensitivity, sensitivity
+from almostexact.estimation.study import no_outcome
 from almostexact.estimation.sums import EffectSums
 from almostexact.estimation.tabulate import covariate_table
 from almostexact.estimation.weighting import ARMS
-from almostexact.options import Options, flag, number
+from almostexact.options import Options, flag
 from almostexact.options import choice as one_of
 from almostexact.reading.hints import Hints
 from almostexact.reporting import browser, folder, notices, report
 from almostexact.reporting.summary import Findings, Summary, summarise
-from almostexact.result import Result, warn
+from almostexact.result import Result, checked_estimand, checked_level, warn
 from almostexact.runtime.arrays import Floats
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _PLOTS = ("importance", "matched_on", "balance", "cates")
-_TABLES = ("units", "groups", "matched_on")
 
 
 @dataclass(frozen=True)
@@ -171,11 +171,9 @@ class LargeResult(Result):
 
     def _sums(self, estimand: str, adjust: bool) -> EffectSums:
         if not self._digest.effects:
-            raise InputError(
-                f"An effect needs an outcome. Match again with {option('outcome')} naming its column."
-            )
+            raise no_outcome("An effect")
         return self._digest.effects[
-            one_of("estimand", estimand, tuple(ARMS)) + " unadjusted" * (not flag("adjust", adjust))
+            checked_estimand(estimand) + " unadjusted" * (not flag("adjust", adjust))
         ]
 
     def effect(
@@ -189,7 +187,7 @@ class LargeResult(Result):
     ) -> Any:
         if by is not None or cluster is not None:
             self._refuse(option("cluster" if by is None else "by"))
-        return self._effect(estimand, adjust, number("level", level, 0.5, 0.9999))
+        return self._effect(estimand, adjust, checked_level(level))
 
     def _effect(self, estimand: str, adjust: bool = True, level: float = 0.95) -> Effect:
         return effect([self._sums(estimand, adjust)], self._summary["binary_outcome"], level)
@@ -199,7 +197,7 @@ class LargeResult(Result):
 
     def balance(self, estimand: str = "att") -> Any:
         warn(self._summary["warnings"] if estimand == "att" else ())
-        return self._digest.balances[one_of("estimand", estimand, tuple(ARMS))].clone()
+        return self._digest.balances[checked_estimand(estimand)].clone()
 
     def plot(self, kind: str, estimand: str = "att", *, by: str | None = None) -> "Figure":
         from almostexact.reporting import plots
@@ -211,7 +209,7 @@ class LargeResult(Result):
         ):
             self._refuse("That plot")
         if one_of("kind", kind, _PLOTS) == "balance":
-            return plots.balance(self._digest.balances[one_of("estimand", estimand, tuple(ARMS))])
+            return plots.balance(self._digest.balances[checked_estimand(estimand)])
         if kind != "cates":
             return getattr(plots, kind)(self.covariates)
         sampled = len(self._digest.cates) < self._sums("att", True).units
@@ -230,7 +228,10 @@ class LargeResult(Result):
         )
 
     def _save(self, target: Path, page: Callable[[], str]) -> None:
-        digest, names = self._digest, _TABLES if self._digest.engine == "duckdb" else ()
+        digest, names = (
+            self._digest,
+            folder.ENGINE_TABLES if self._digest.engine == "duckdb" else (),
+        )
 
         def write(staging: Path) -> folder.Manifest:
             report.write_exports(staging, self._summary, page())
@@ -250,10 +251,7 @@ class LargeResult(Result):
             }
 
         folder.save(
-            target,
-            self._inputs,
-            write,
-            (*(f"{name}.parquet" for name in names), "summary.json", "report.html"),
+            target, self._inputs, write, folder.DUCKDB_EXPORTS if names else folder.SUMMARIES
         )
 
     @classmethod
@@ -262,7 +260,7 @@ class LargeResult(Result):
     ) -> "LargeResult":
         tables = {
             name: place.resolve() / f"{name}.parquet"
-            for name in _TABLES
+            for name in folder.ENGINE_TABLES
             if f"{name}.parquet" in manifest["exports"]
         }
         for path in tables.values():

@@ -66,6 +66,10 @@ class Options:
     def ridge(self) -> bool:
         return isinstance(self.learner, str) and self.learner == "ridge"
 
+    def never_dropped(self, names: Sequence[str]) -> np.ndarray:
+        """`max_loss=0` is exact matching, even where a covariate could be dropped at no loss."""
+        return np.isin(names, self.exact) | (self.max_loss == 0)
+
     def as_dict(self) -> dict[str, Any]:
         learner = (
             self.learner if isinstance(self.learner, str) else " ".join(repr(self.learner).split())

@@ -141,7 +141,7 @@ def _run(sample: Sample, rotation: _Rotation, options: Options, seconds: float) 
     importance = rotation.importance
     rules = Rules(
         max_loss=importance.max_loss(options),
-        exact=np.isin(sample.names, options.exact) | (options.max_loss == 0),
+        exact=options.never_dropped(sample.names),
         replace=options.replace,
         min_matches=options.min_matches,
         max_steps=math.inf if options.max_steps is None else options.max_steps,

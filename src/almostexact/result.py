@@ -37,8 +37,12 @@ def warn(messages: Iterable[str]) -> None:
         warnings.warn(document.printable(message), MatchWarning, stacklevel=3)
 
 
-def _estimand(value: object) -> str:
+def checked_estimand(value: object) -> str:
     return choice("estimand", value, tuple(ARMS))
+
+
+def checked_level(value: object) -> float:
+    return number("level", value, 0.5, 0.9999)
 
 
 class Result:
@@ -207,10 +211,10 @@ class Result:
         """
         cluster = None if cluster is None else column_name("cluster", cluster)
         request = (
-            _estimand(estimand),
+            checked_estimand(estimand),
             flag("adjust", adjust),
             cluster,
-            number("level", level, 0.5, 0.9999),
+            checked_level(level),
         )
         if by is None:
             if request[0] != "att":  # `match` has warned about the ATT
@@ -230,7 +234,9 @@ class Result:
         >>> round(float(result.weights("att").sum()))  # 302 in each arm
         604
         """
-        return self._study.encoded.spread(self._study.weighting.weights(_estimand(estimand)), 0.0)
+        return self._study.encoded.spread(
+            self._study.weighting.weights(checked_estimand(estimand)), 0.0
+        )
 
     def matched_data(self, estimand: str = "att") -> Any:
         """The input rows that carry weight, with `row`, `group` and `weight`, for a regression.
@@ -255,8 +261,8 @@ class Result:
         >>> result.balance()["smd_after"].abs().max() < 0.25
         True
         """
-        warn(dangers(self._study, _estimand(estimand)))
-        return self._study.table.give(self._study.balance(_estimand(estimand)).clone())
+        warn(dangers(self._study, checked_estimand(estimand)))
+        return self._study.table.give(self._study.balance(checked_estimand(estimand)).clone())
 
     def tradeoff(self, estimand: str = "att", adjust: bool = True) -> Any:
         """The share matched and the effect at limits from 0 up to the largest loss of any match.
@@ -265,7 +271,7 @@ class Result:
         True
         """
         return self._study.table.give(
-            tradeoff(self._study, _estimand(estimand), flag("adjust", adjust))
+            tradeoff(self._study, checked_estimand(estimand), flag("adjust", adjust))
         )
 
     def sensitivity(self, estimand: str = "att") -> Sensitivity:
@@ -274,7 +280,7 @@ class Result:
         >>> print(result.sensitivity())
         To move the ATT to zero, a hidden confounder would have to explain ...
         """
-        return sensitivity_of(self._study, _estimand(estimand))
+        return sensitivity_of(self._study, checked_estimand(estimand))
 
     def smooth(self) -> Floats:
         """A smoothed CATE for each input row, matched or not; NaN for excluded rows.
@@ -312,7 +318,7 @@ class Result:
         """
         name = None if by is None else column_name("by", by)
         figure, cautions = figures.draw(
-            self._study, choice("kind", kind, figures.KINDS), _estimand(estimand), name
+            self._study, choice("kind", kind, figures.KINDS), checked_estimand(estimand), name
         )
         warn(cautions)
         return figure

@@ -26,7 +26,7 @@ def match(
             f"The {options['engine']} engine does not offer {option('by')}. Leave it out."
         )
     if out is not None:  # before long work, not after it
-        exports = (*folder.ENGINE_TABLES, *folder.EXPORTS[2:]) if sharded else folder.EXPORTS
+        exports = folder.DUCKDB_EXPORTS if sharded else folder.EXPORTS
         folder.check_destination(
             Path(out).expanduser(), input_files(file, options["holdout"]), exports
         )

@@ -22,7 +22,7 @@ from almostexact.engines.post import DRIVER, Inbox, Letters, Post, Route, Source
 from almostexact.errors import InputError, option, shorten
 from almostexact.reading.cells import MISSING
 from almostexact.reading.hints import Hints
-from almostexact.reading.table import Table, check_names, to_arrow
+from almostexact.reading.table import Table, check_names, no_rows, to_arrow
 from almostexact.runtime import parallel, progress
 from almostexact.runtime.disk import writing_to
 
@@ -154,7 +154,7 @@ class DuckDBPost(Post):
         source.relation = self._connection.read_csv(files, all_varchar=True, **settings)
         fits = self.fold(source, source.relation.columns, csv_types.fitting, np.logical_and)
         if fits is None:
-            raise InputError(f"There are no rows in {source.name}: the table is empty.")
+            raise no_rows(source.name)
         types = csv_types.narrowest(fits)
         source.relation = self._connection.read_csv(files, dtype=types, **settings)
 

@@ -183,10 +183,10 @@ class SparkPost(Post):
     def _keep(self, bag: Any) -> Any:
         """Run the stage now, and fetch its letters to the driver."""
         self._bags.append(bag.persist(StorageLevel.DISK_ONLY))
-        letters = self._to_driver[bag.id()] = (
+        self._to_driver[bag.id()] = (
             bag.filter(lambda envelope: envelope[0] == DRIVER).values().collect()
         )
-        for _, message in self.results(bag, _ERROR) if letters else ():
+        for _, message in self.results(bag, _ERROR):
             raise InputError(message)
         return bag
 

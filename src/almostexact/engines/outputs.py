@@ -9,9 +9,15 @@ import polars as pl
 from almostexact.engines.estimate import Setting, complete
 from almostexact.engines.post import DRIVER, Inbox, Letter, Letters
 from almostexact.estimation.census import Census
-from almostexact.estimation.run import Run
 from almostexact.estimation.shown import Shown
-from almostexact.estimation.tabulate import STATUSES, floats, group_codes, group_table, with_id
+from almostexact.estimation.tabulate import (
+    STATUSES,
+    floats,
+    group_codes,
+    group_figures,
+    group_table,
+    with_id,
+)
 from almostexact.estimation.weighting import ARMS
 from almostexact.reading.table import make_room
 from almostexact.runtime.arrays import Ints
@@ -50,7 +56,8 @@ def finish(finishing: Finishing, shard: int, inbox: Inbox) -> Letters:
 
     dropped = shown.dropped()
     codes = group_codes(sample, shown)
-    figures = _figures(run, totals.numbers).with_columns(
+    numbered = group_figures(shown).insert_column(0, pl.Series("group", totals.numbers, pl.Int64))
+    figures = numbered.with_columns(
         n_main=totals.owners, se=floats("se", run.cate_errors(totals.squares))
     )
     groups = group_table(sample.covariates, codes[:, totals.first], figures.filter(totals.first))
@@ -65,8 +72,8 @@ def finish(finishing: Finishing, shard: int, inbox: Inbox) -> Letters:
     units = pl.DataFrame(
         [
             pl.Series("row", positions),
-            pl.Series("status", np.where(run.matched, 0, 1 + run.held).astype(np.uint8)),
-            *(column.gather(index) for column in figures.drop("n_main", "se")),
+            pl.Series("status", shown.statuses),
+            *(column.gather(index) for column in numbered),
             *(
                 pl.Series(f"weight_{estimand}", analysis.weighting.weights(estimand))
                 for estimand in ARMS
@@ -79,18 +86,6 @@ def finish(finishing: Finishing, shard: int, inbox: Inbox) -> Letters:
     for chunk in np.flatnonzero(np.diff(ends)).tolist():
         own = slice(ends[chunk], ends[chunk + 1])
         yield Letter("matches", chunk, (units[own], kept[own]))
-
-
-def _figures(run: Run, numbers: Ints) -> pl.DataFrame:
-    counts = run.groups.counts.astype(np.int64)
-    columns = [
-        pl.Series("group", numbers, pl.Int64),
-        floats("loss", run.losses),
-        floats("cate", run.cates),
-    ]
-    return pl.DataFrame(
-        [*columns, pl.Series("n_treated", counts[:, 1]), pl.Series("n_control", counts[:, 0])]
-    )
 
 
 def assemble(names: Sequence[str], starts: Ints, chunk: int, inbox: Inbox) -> Letters:

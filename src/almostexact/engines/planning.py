@@ -49,9 +49,7 @@ def make_plan(
         importance = learn(Rows.join(inbox.all("teaching")).sample(taught), options)
     else:
         importance = given_weights(probe.names, options.fixed)
-    rules = Rules(
-        importance.max_loss(options), np.isin(probe.names, options.exact) | (options.max_loss == 0)
-    )
+    rules = Rules(importance.max_loss(options), options.never_dropped(probe.names))
     layout = trie_layout(probe, importance.loss, rules.exact, importance.screened)
     shards = Shards.plan(layout.pack(probe.codes)[0], max(share * probe.rows, 1))
     yield Letter("plan", DRIVER, Plan(covariates, importance, rules, layout, shards))

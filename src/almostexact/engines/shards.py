@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from almostexact.matching.guide import BYTE_BITS
 from almostexact.matching.packing import Layout
 from almostexact.matching.search_kernel import Guide
 from almostexact.runtime.arrays import Bools, Ints, Words
@@ -85,8 +86,7 @@ class Shards:
         )
         words, absent = keys[0, open_], layout.absent(keys[:, open_])[0]
         tops, lows = layout.tops()[0], layout.lows()[0]
-        bits = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1)
-        most_alone = (guide.alone[:64].reshape(8, 1, 8) * bits).max(axis=2)
+        most_alone = (guide.alone[:64].reshape(8, 1, 8) * BYTE_BITS.T).max(axis=2)
 
         def within_reach(cell: int) -> Bools:
             differing = (words ^ self.starts[cell]) & self.masks[cell]

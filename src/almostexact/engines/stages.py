@@ -158,9 +158,7 @@ def _plan(
             )
         offered = theirs.included
         teaching = some_ranks(theirs.included, MOST_TEACHING, options.seed)
-        chosen = planning.Selection(
-            taught.covariates, theirs.places, held, teaching, (held[0], held[1])
-        )
+        chosen = planning.Selection(taught.covariates, theirs.places, held, teaching, held)
         lessons = post.each(
             theirs.route, partial(planning.select_rows, chosen), "Reading the holdout"
         )

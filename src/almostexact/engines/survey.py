@@ -25,7 +25,7 @@ from almostexact.errors import InputError, option
 from almostexact.options import Options
 from almostexact.reading.cells import interpret
 from almostexact.reading.hints import Hints
-from almostexact.reading.table import Table
+from almostexact.reading.table import Table, no_rows
 from almostexact.runtime import parallel
 
 MOST_POINTS = 1 << 16  # distinct numbers up to which quantiles are exact
@@ -186,7 +186,7 @@ def _sketches(
     columns = list(dict.fromkeys([options.treatment, *filter(None, [options.outcome]), *names]))
     found = post.fold(source, columns, partial(_sketch_chunk, options, most), partial(_merge, most))
     if found is None:
-        raise InputError(f"There are no rows in {source.name}: the table is empty.")
+        raise no_rows(source.name)
     return dict(found)
 
 

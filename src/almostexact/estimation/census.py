@@ -22,7 +22,7 @@ class Census:
 
     @classmethod
     def of(cls, sample: Sample, shown: Shown, screened: Bools) -> "Census":
-        status = 3 * sample.treated + np.where(shown.matched, 0, 1 + shown.held)
+        status = 3 * sample.treated + shown.statuses
         owners = shown.owners()
         kept = ~shown.dropped()
         losses = shown.by_group(lambda run: run.losses)

@@ -46,6 +46,11 @@ class Shown:
     def matched(self) -> Bools:
         return np.asarray(self.of_row >= 0)
 
+    @property
+    def statuses(self) -> Ints:
+        """For each row: 0 if it is matched, 1 if unmatched, 2 if held out."""
+        return np.where(self.matched, 0, 1 + self.held).astype(np.uint8)
+
     def locate(self, group: int) -> tuple[Run, int]:
         """A group's run, and its number there."""
         for run, chosen in zip(self.runs, self.chosen, strict=True):

@@ -50,9 +50,7 @@ class Study:
 
     def require_outcome(self, purpose: str) -> None:
         if self.options.outcome is None:
-            raise InputError(
-                f"{purpose} needs an outcome. Match again with {option('outcome')} naming its column."
-            )
+            raise no_outcome(purpose)
 
     def clusters(self, name: str | None) -> Ints | None:
         name = self.options.cluster if name is None else name
@@ -109,6 +107,12 @@ class Study:
                 balance_sums(self.sample, self.weighting, estimand), estimand
             )
         return self._balances[estimand]
+
+
+def no_outcome(purpose: str) -> InputError:
+    return InputError(
+        f"{purpose} needs an outcome. Match again with {option('outcome')} naming its column."
+    )
 
 
 def cluster_codes(table: Table, encoded: Encoded, name: str) -> Ints:

@@ -33,6 +33,18 @@ def group_codes(sample: Sample, shown: Shown, chosen: Ints | slice = slice(None)
     return np.where(shown.dropped()[chosen].T, missing, codes)
 
 
+def group_figures(shown: Shown) -> pl.DataFrame:
+    counts = shown.by_group(lambda run: run.groups.counts).astype(np.int64)
+    return pl.DataFrame(
+        [
+            floats("loss", shown.by_group(lambda run: run.losses)),
+            floats("cate", shown.by_group(lambda run: run.cates)),
+            pl.Series("n_treated", counts[:, 1]),
+            pl.Series("n_control", counts[:, 0]),
+        ]
+    )
+
+
 def group_table(
     covariates: Sequence[Covariate], codes: Ints, figures: pl.DataFrame
 ) -> pl.DataFrame:

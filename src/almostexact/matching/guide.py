@@ -8,7 +8,7 @@ from almostexact.matching.search_kernel import BARRIER, Guide
 from almostexact.runtime.arrays import Bools, Ints
 
 MOST_TABULATED = 22  # fields, up to which every set has a place in a table of scores
-_BYTE_BITS = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1).astype(np.int64).T
+BYTE_BITS = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1).astype(np.int64).T
 
 
 def build_guide(layout: Layout, loss: MonotoneLoss, exact: Bools) -> Guide:
@@ -28,12 +28,12 @@ def build_guide(layout: Layout, loss: MonotoneLoss, exact: Bools) -> Guide:
     cheapest[: len(droppable) + 1] = np.append(0, droppable.cumsum())
     return Guide(
         masks=np.array([layout.tops(), layout.lows(), *layout.missing_marks()]),
-        floors=np.minimum(by_top_bit(floors).reshape(-1, 8, 8) @ _BYTE_BITS, BARRIER),
+        floors=np.minimum(by_top_bit(floors).reshape(-1, 8, 8) @ BYTE_BITS, BARRIER),
         alone=by_top_bit(alone)[owner],
         covariates=by_top_bit(order),
         name_ranks=by_top_bit(loss.name_ranks()[order]),
         cheapest=cheapest,
-        places=by_top_bit(1 << np.arange(len(order))).reshape(-1, 8, 8) @ _BYTE_BITS
+        places=by_top_bit(1 << np.arange(len(order))).reshape(-1, 8, 8) @ BYTE_BITS
         if len(order) <= MOST_TABULATED
         else np.zeros((0, 8, 256), np.int64),
         leading=np.zeros(0, np.int64),

@@ -12,7 +12,7 @@ from almostexact import limits
 from almostexact.errors import InputError, option
 from almostexact.reading.files import read_file
 from almostexact.reading.hints import Hints
-from almostexact.reading.table import Table, check_names
+from almostexact.reading.table import Table, check_names, no_rows
 
 
 def is_path(data: object) -> bool:
@@ -29,7 +29,7 @@ def read_table(data: Any, hints: Hints, name: str = "the data") -> Table:
             f"{table.name} has over {limits.ROWS:,} rows. Use {option('engine', 'duckdb')}."
         )
     if table.frame.is_empty():
-        raise InputError(f"There are no rows in {table.name}: the table is empty.")
+        raise no_rows(table.name)
     return table
 
 

@@ -124,6 +124,10 @@ def make_room(theirs: Sequence[str], ours: Sequence[str]) -> dict[str, str]:
     return renamed
 
 
+def no_rows(where: str) -> InputError:
+    return InputError(f"There are no rows in {where}: the table is empty.")
+
+
 def check_names(names: Sequence[str], where: str) -> None:
     if twice := [repr(name) for name, times in Counter(names).items() if times > 1]:
         raise InputError(

@@ -19,8 +19,10 @@ from almostexact.reporting.writing import STAGING, flush, staging_name
 from almostexact.runtime.disk import writing_to
 
 FORMAT, VERSION, MANIFEST = "almostexact study", 1, "study.json"
-EXPORTS = ("units.csv", "groups.csv", "summary.json", "report.html")
-ENGINE_TABLES = ("units.parquet", "groups.parquet", "matched_on.parquet")
+SUMMARIES = ("summary.json", "report.html")
+EXPORTS = ("units.csv", "groups.csv", *SUMMARIES)
+ENGINE_TABLES = ("units", "groups", "matched_on")
+DUCKDB_EXPORTS = (*(f"{name}.parquet" for name in ENGINE_TABLES), *SUMMARIES)
 _PART = re.compile(r"(data|index|levels|matches|balance|sample)-[0-9a-f]{16}\.(parquet|npz)")
 
 Manifest = dict[str, Any]
@@ -113,7 +115,7 @@ def save(
         finally:
             shutil.rmtree(staging, ignore_errors=True)
         outdated = {part["file"] for part in earlier.get("parts", {}).values()} - set(current)
-        stale = set(earlier.get("exports", ())) & {*EXPORTS, *ENGINE_TABLES} - set(exports)
+        stale = set(earlier.get("exports", ())) & {*EXPORTS, *DUCKDB_EXPORTS} - set(exports)
         for path in folder.iterdir():
             if path.name in stale or (path.name in outdated and _PART.fullmatch(path.name)):
                 path.unlink()

@@ -11,16 +11,11 @@ from almostexact.estimation.tabulate import (
     covariate_table,
     floats,
     group_codes,
+    group_figures,
     group_table,
     with_id,
 )
 from almostexact.runtime.arrays import Bools, Ints
-
-
-def statuses(study: Study) -> Ints:
-    """For each input row, its place in STATUSES."""
-    shown = study.shown
-    return study.encoded.spread(np.where(shown.matched, 0, 1 + shown.held).astype(np.uint8), 3)
 
 
 def group_numbers(study: Study) -> pl.Series:
@@ -29,35 +24,22 @@ def group_numbers(study: Study) -> pl.Series:
     return pl.Series("group", numbers, pl.Int64).replace(-1, None)
 
 
-def _group_figures(study: Study) -> pl.DataFrame:
-    shown = study.shown
-    counts = shown.by_group(lambda run: run.groups.counts).astype(np.int64)
-    return pl.DataFrame(
-        [
-            floats("loss", shown.by_group(lambda run: run.losses)),
-            floats("cate", shown.by_group(lambda run: run.cates)),
-            pl.Series("n_treated", counts[:, 1]),
-            pl.Series("n_control", counts[:, 0]),
-        ]
-    )
-
-
 def units(study: Study) -> pl.DataFrame:
     arms, groups = study.encoded.arms, group_numbers(study)
     treated = pl.Series("treated", arms.treated).scatter(np.flatnonzero(~arms.known), None)
     ours = [
         pl.Series("row", np.arange(len(groups))),
         treated,
-        pl.Series("status", STATUSES).gather(statuses(study)),
+        pl.Series("status", STATUSES).gather(study.encoded.spread(study.shown.statuses, 3)),
         groups,
-        *(column.gather(groups) for column in _group_figures(study)),
+        *(column.gather(groups) for column in group_figures(study.shown)),
     ]
     return with_id(ours, None if study.options.id is None else study.table.frame[study.options.id])
 
 
 def groups(study: Study, chosen: Ints | slice = slice(None)) -> pl.DataFrame:
     shown, errors = study.shown, study.shown.by_group(lambda run: run.cate_errors())
-    figures = _group_figures(study).with_columns(
+    figures = group_figures(study.shown).with_columns(
         floats("se", errors), group=np.arange(shown.size), n_main=shown.owners()
     )
     return group_table(

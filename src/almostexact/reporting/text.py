@@ -7,6 +7,7 @@ from typing import Any
 from almostexact.errors import count, listing, shorten
 from almostexact.estimation.diagnostics import LEAST_MATCHED
 from almostexact.estimation.effects import Effect, figure, interval_text, p_text, ratio_text
+from almostexact.estimation.tabulate import STATUSES
 from almostexact.reporting.document import Grid, Points, Section
 from almostexact.reporting.summary import Summary
 
@@ -119,9 +120,9 @@ def effects(summary: Summary) -> Section:
 
 
 def who(summary: Summary) -> Section:
-    rows, statuses = [], ("matched", "unmatched", "holdout", "excluded")
+    rows = []
     for arm in ("treated", "control"):
-        counts = [summary[f"{status}_{arm}"] for status in statuses]
+        counts = [summary[f"{status}_{arm}"] for status in STATUSES]
         share = percent(counts[0] / (counts[0] + counts[1]))
         label = shorten(f"{arm} ({summary['treatment']} = {summary[f'{arm}_label']})", 40)
         rows.append([label, f"{counts[0]:,} ({share})", *(f"{n:,}" for n in counts[1:])])
@@ -144,7 +145,7 @@ def who(summary: Summary) -> Section:
     if summary["excluded"]:
         reasons = (f"{count(n, 'row')} with {why}" for why, n in summary["excluded_for"].items())
         lines.append(f"Excluded: {listing(reasons)}.")
-    return Section("Who was matched", [Grid(["", *statuses], rows), *lines])
+    return Section("Who was matched", [Grid(["", *STATUSES], rows), *lines])
 
 
 def _how_unmatched_differ(summary: Summary) -> str:
