@@ -217,12 +217,9 @@ class Result:
             checked_level(level),
         )
         if by is None:
-            if request[0] != "att":  # `match` has warned about the ATT
-                warn(
-                    d
-                    for d in dangers(self._study, request[0])
-                    if d not in dangers(self._study, "att")
-                )
+            if request[0] != "att" and (found := dangers(self._study, request[0])):
+                said = dangers(self._study, "att")  # `match` has warned of these
+                warn(danger for danger in found if danger not in said)
             return self._study.effect(*request)
         table, cautions = subgroup_effects(self._study, column_name("by", by), *request)
         warn(cautions)

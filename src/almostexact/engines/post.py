@@ -36,10 +36,11 @@ Letters = Iterable[Letter]
 
 
 class Inbox:
-    """A key's letters by channel, in order of sender. They are opened on first use."""
+    """A key's letters by channel, in order of sender. They are opened only when asked for."""
 
     def __init__(self, sealed: Mapping[str, Sequence[tuple[int, Callable[[], bytes]]]]) -> None:
         self._sealed = sealed
+        self._opened: dict[str, Any] = {}
 
     def has(self, channel: str) -> bool:
         return bool(self._sealed.get(channel))
@@ -52,8 +53,10 @@ class Inbox:
         return [content for _, content in self.senders(channel)]
 
     def one(self, channel: str) -> Any:
-        (content,) = self.all(channel)
-        return content
+        """A channel's only letter. It is read once, however many parts of a stage need it."""
+        if channel not in self._opened:
+            (self._opened[channel],) = self.all(channel)
+        return self._opened[channel]
 
 
 def seal(content: Any) -> bytes:

@@ -35,6 +35,7 @@ class Study:
     hints: Hints
     inputs: tuple[Path, ...] = ()  # files that saving must not overwrite
     _balances: dict[str, pl.DataFrame] = field(default_factory=dict)
+    _clusters: dict[str, Ints] = field(default_factory=dict)
 
     @property
     def sample(self) -> Sample:
@@ -54,7 +55,11 @@ class Study:
 
     def clusters(self, name: str | None) -> Ints | None:
         name = self.options.cluster if name is None else name
-        return None if name is None else cluster_codes(self.table, self.encoded, name)
+        if name is None:
+            return None
+        if name not in self._clusters:
+            self._clusters[name] = cluster_codes(self.table, self.encoded, name)
+        return self._clusters[name]
 
     def estimators(
         self, estimand: str, adjust: bool, subgroup: Bools | None = None
