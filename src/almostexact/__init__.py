@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from almostexact.errors import InputError, MatchWarning
+from almostexact.runtime.forking import watch_forks
 
 if TYPE_CHECKING:
     from almostexact import datasets
@@ -16,6 +17,8 @@ __all__ = ["Effect", "InputError", "MatchWarning", "Result", "datasets", "load",
 
 # Imported on first use, so that `almostexact --help` need not wait for numba and polars.
 _HOMES = {"load": "api", "match": "api", "Effect": "estimation.effects", "Result": "result"}
+
+watch_forks()
 
 
 def __getattr__(name: str) -> Any:

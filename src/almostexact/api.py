@@ -12,6 +12,8 @@ from almostexact.options import DEFAULT_BINS, parse_options
 from almostexact.pipeline import conduct, input_files, read_inputs
 from almostexact.reading.hints import parse_hints
 from almostexact.result import Result, warn
+from almostexact.runtime.forking import require_thread_pool
+from almostexact.runtime.locks import locked
 from almostexact.runtime.parallel import using_threads
 
 
@@ -132,6 +134,7 @@ def match(
     """
     options, hints = parse_options(locals()), parse_hints(locals())
     check_combinations(options)
+    require_thread_pool()
     chosen, inputs = choose_engine(data, engine, memory_limit), input_files(data, holdout)
     with using_threads(options.threads):
         if chosen != "memory":
@@ -158,8 +161,10 @@ def load(folder: str | os.PathLike[str]) -> Result:
     from almostexact.reporting.folder import open_study
     from almostexact.reporting.loading import load_study
 
+    require_thread_pool()
     place = Path(folder).expanduser()
-    manifest, parts = open_study(place)
-    if "engine" in manifest:
-        return LargeResult.from_saved(place, manifest, parts)
-    return Result(load_study(place, manifest, parts))
+    with locked(place, shared=True):
+        manifest, parts = open_study(place)
+        if "engine" in manifest:
+            return LargeResult.from_saved(place, manifest, parts)
+        return Result(load_study(place, manifest, parts))

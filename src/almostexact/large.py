@@ -129,7 +129,7 @@ class LargeResult(Result):
         )
 
     @property
-    def _study(self) -> NoReturn:  # type: ignore[override]
+    def _state(self) -> NoReturn:  # type: ignore[override]
         self._refuse("That")
 
     @property

@@ -26,6 +26,7 @@ from almostexact.reporting.audit import Audit, audit
 from almostexact.reporting.explain import explain
 from almostexact.reporting.summary import findings_of, summarise
 from almostexact.runtime.arrays import Floats
+from almostexact.runtime.forking import require_thread_pool
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -59,7 +60,13 @@ class Result:
     """
 
     def __init__(self, study: Study) -> None:
-        self._study = study
+        self._state = study
+
+    @property
+    def _study(self) -> Study:
+        """For work on tables. Members that compute on arrays alone use `_state`."""
+        require_thread_pool()
+        return self._state
 
     def __repr__(self) -> str:
         return document.as_text(text.sections(self._summary))
@@ -107,7 +114,7 @@ class Result:
         >>> result.covariates.sort("loss")["covariate"][-1]
         'age'
         """
-        return self._study.table.give(tables.covariates(self._study))
+        return self._state.table.give(tables.covariates(self._state))
 
     @cached_property
     def steps(self) -> Any:
@@ -156,7 +163,7 @@ class Result:
         >>> print(result.explain(3))
         Row 3 (id 245) is a control, matched in group ...
         """
-        return explain(self._study, tables.input_row(self._study, row))
+        return explain(self._state, tables.input_row(self._state, row))
 
     @overload
     def effect(
@@ -220,7 +227,8 @@ class Result:
             if request[0] != "att" and (found := dangers(self._study, request[0])):
                 said = dangers(self._study, "att")  # `match` has warned of these
                 warn(danger for danger in found if danger not in said)
-            return self._study.effect(*request)
+            study = self._state if cluster is None else self._study
+            return study.effect(*request)
         table, cautions = subgroup_effects(self._study, column_name("by", by), *request)
         warn(cautions)
         return self._study.table.give(table)
@@ -231,8 +239,8 @@ class Result:
         >>> round(float(result.weights("att").sum()))  # 302 in each arm
         604
         """
-        return self._study.encoded.spread(
-            self._study.weighting.weights(checked_estimand(estimand)), 0.0
+        return self._state.encoded.spread(
+            self._state.weighting.weights(checked_estimand(estimand)), 0.0
         )
 
     def matched_data(self, estimand: str = "att") -> Any:
@@ -277,7 +285,7 @@ class Result:
         >>> print(result.sensitivity())
         To move the ATT to zero, a hidden confounder would have to explain ...
         """
-        return sensitivity_of(self._study, checked_estimand(estimand))
+        return sensitivity_of(self._state, checked_estimand(estimand))
 
     def smooth(self) -> Floats:
         """A smoothed CATE for each input row, matched or not; NaN for excluded rows.
@@ -285,7 +293,7 @@ class Result:
         >>> result.smooth().shape
         (1566,)
         """
-        study = self._study
+        study = self._state
         study.require_outcome("Smoothing")
         if not all(analysis.weighting.targets.any() for analysis in study.analyses):
             raise InputError(f"There are no CATEs to smooth. {why_nothing_matched(study)}")

@@ -157,3 +157,14 @@ def test_a_long_search_shows_a_bar_stops_on_request_and_leaves_no_files(tmp_path
     assert b"Matching" in seen
     assert b"Traceback" not in os.read(ours, 65536)
     assert not list(tmp_path.glob("almostexact-work-*"))
+
+
+@pytest.mark.parametrize("flags", [[], ["--json"]])
+def test_a_reader_that_closes_early_does_not_lose_the_run(tmp_path, flags):
+    reading, writing = os.pipe()
+    os.close(reading)
+    command = [sys.executable, "-um", "almostexact", *STUDY, *flags, "--out", tmp_path]
+    done = subprocess.run(command, stdout=writing, stderr=subprocess.PIPE, text=True)
+    os.close(writing)
+    assert (done.returncode, "Error" in done.stderr) == (0, False)
+    assert ae.load(tmp_path).effect() == nhefs().effect()

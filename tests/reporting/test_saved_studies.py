@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -202,3 +203,15 @@ def test_text_stays_text_in_csv_files(tmp_path):
     assert {row["'=c"] for row in groups} - {""} == {"'=1+1", "'@cmd", 'say "hi", then', "-5"}
     assert {row["loss_input"] for row in groups} == {"0", "1"}
     assert pl.read_csv(folder / "units.csv").row(1)[:2] == (1, "'+u1")
+
+
+def test_saves_to_one_folder_take_turns_and_a_load_sees_a_whole_study(tmp_path):
+    results = [match(mixed(), seed=seed) for seed in range(4)]
+    effects = [result.effect() for result in results]
+
+    def save_and_load(result):
+        return ae.load(result.save(tmp_path / "study")).effect()
+
+    with ThreadPoolExecutor(4) as pool:
+        assert all(effect in effects for effect in pool.map(save_and_load, results * 3))
+    assert len(contents(tmp_path / "study")) == 8

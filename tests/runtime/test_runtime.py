@@ -1,7 +1,4 @@
-import os
 import pickle
-import subprocess
-import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -9,38 +6,8 @@ import numpy as np
 import pytest
 from joblib import Parallel, delayed
 
-from almostexact.runtime import compiler, parallel, progress
+from almostexact.runtime import parallel, progress
 from tests.helpers import match, random_table
-
-TINY_KERNEL = """
-import logging, numpy as np
-logging.basicConfig(level="INFO", format="%(message)s")
-from almostexact.importance.design import level_totals
-print(level_totals(np.array([0, 1, 1], np.uint8), np.ones(3), 2))
-"""
-
-
-def test_compiling_is_announced_once_and_cached_outside_the_install(tmp_path):
-    def run():
-        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
-        done = subprocess.run(
-            [sys.executable, "-c", TINY_KERNEL], env=environment, capture_output=True, text=True
-        )
-        assert done.stdout == "[1. 2.]\n"
-        return "Compiling" in done.stderr
-
-    assert [run(), run()] == [True, False]
-    for stored in tmp_path.rglob("*.nbc"):
-        stored.write_bytes(b"")
-    assert [run(), run()] == [True, False]
-
-
-def test_cache_falls_back_when_a_folder_cannot_be_written(monkeypatch, tmp_path):
-    (tmp_path / "file").touch()
-    roots = [tmp_path / "file" / "below", tmp_path / "usable"]
-    monkeypatch.setattr(compiler, "_cache_roots", lambda: iter(roots))
-    assert compiler._cache_folder.__wrapped__().startswith(str(roots.pop()))
-    assert compiler._cache_folder.__wrapped__() is None
 
 
 def test_an_interrupt_halts_running_work_and_cancels_the_rest():

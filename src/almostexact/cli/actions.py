@@ -15,6 +15,7 @@ from almostexact.reading.frames import read_table
 from almostexact.reading.hints import parse_hints
 from almostexact.reporting import folder, inspection, tables, text
 from almostexact.reporting.document import WIDTH, as_text, printable
+from almostexact.runtime.locks import locked
 
 
 def match(
@@ -27,9 +28,9 @@ def match(
         )
     if out is not None:  # before long work, not after it
         exports = folder.DUCKDB_EXPORTS if sharded else folder.EXPORTS
-        folder.check_destination(
-            Path(out).expanduser(), input_files(file, options["holdout"]), exports
-        )
+        place = Path(out).expanduser()
+        with locked(place, shared=True):
+            folder.check_destination(place, input_files(file, options["holdout"]), exports)
     elif confidential:
         raise InputError(
             f"{option('confidential')} is about the report, which only {option('out')} writes."
@@ -41,10 +42,12 @@ def match(
         table, cautions = subgroup_effects(result._study, by, "att", True, None, 0.95)
         summary["subgroups"] = json.loads(table.write_json())
         sections.append(views.subgroups(table, by, cautions))
-    if not as_json:
-        say(as_text(sections, _width()))
-    if out is not None:
-        saved = result.save(out, confidential=confidential, by=by)
+    try:
+        if not as_json:
+            say(as_text(sections, _width()))
+    finally:  # the run is kept even if its summary cannot be printed
+        if out is not None:
+            saved = result.save(out, confidential=confidential, by=by)
     if as_json:
         say(json.dumps(summary, indent=2))
     elif out is not None:

@@ -1,11 +1,12 @@
 """What a person sees while the command runs: progress, and errors without tracebacks."""
 
+import os
 import sys
 import time
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import TYPE_CHECKING
+from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING, TextIO
 
 import typer
 
@@ -27,7 +28,7 @@ class Display:
         self._bar: Progress | None = None
 
     def announce(self, message: str) -> None:
-        print(message, file=sys.stderr, flush=True)
+        _tell(message)
 
     def advance(self, task: str, done: int, total: int | None) -> None:
         finished = total is not None and done >= total
@@ -51,9 +52,33 @@ class Display:
 
 
 def say(text: str) -> None:
-    """Print, whatever the terminal's encoding."""
-    encoding = sys.stdout.encoding or "utf-8"
-    print(text.encode(encoding, "backslashreplace").decode(encoding))
+    """Print to standard output. A reader that has seen enough, such as `head`, ends no work."""
+    try:
+        _print(text, sys.stdout)
+    except BrokenPipeError:
+        pass
+    except OSError as error:
+        raise InputError(
+            f"Cannot write to standard output: {error.strerror}. Send it somewhere else."
+        ) from None
+
+
+def _tell(text: str) -> None:
+    with suppress(OSError):
+        _print(text, sys.stderr)
+
+
+def _print(text: str, stream: TextIO | None) -> None:
+    """Whatever the terminal's encoding."""
+    if stream is None:
+        return
+    encoding = stream.encoding or "utf-8"
+    try:
+        print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+    except OSError:
+        # Otherwise what is left in the buffer fails again when Python exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+        raise
 
 
 @contextmanager
@@ -70,13 +95,13 @@ def attended() -> Iterator[None]:
     except InputError as error:
         from almostexact.reporting.document import printable
 
-        print(f"Error: {printable(str(error))}", file=sys.stderr)
+        _tell(f"Error: {printable(str(error))}")
         raise typer.Exit(BAD_INPUT) from None
     except KeyboardInterrupt:
-        print("Interrupted.", file=sys.stderr)
+        _tell("Interrupted.")
         raise typer.Exit(INTERRUPTED) from None
     except MemoryError:
-        print("Error: out of memory. Use fewer rows or covariates.", file=sys.stderr)
+        _tell("Error: out of memory. Use fewer rows or covariates.")
         raise typer.Exit(1) from None
     finally:
         LISTENER.reset(listening)

@@ -10,6 +10,7 @@ import os
 import re
 import shutil
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from almostexact import __version__
 from almostexact.errors import InputError, listing
 from almostexact.reporting.writing import STAGING, flush, staging_name
 from almostexact.runtime.disk import writing_to
+from almostexact.runtime.locks import locked
 
 FORMAT, VERSION, MANIFEST = "almostexact study", 1, "study.json"
 SUMMARIES = ("summary.json", "report.html")
@@ -85,11 +87,11 @@ def save(
     exports: Sequence[str] = EXPORTS,
 ) -> None:
     """`write` fills a staging folder with the exports and the parts, and describes the study."""
-    with writing_to(folder):
+    with writing_to(folder), _held(folder):
         check_destination(folder, inputs, exports)
         earlier = _our_manifest(folder) or {}
         staging = folder / staging_name()
-        staging.mkdir(parents=True)
+        staging.mkdir()
         try:
             manifest = {
                 "format": FORMAT,
@@ -112,6 +114,13 @@ def save(
             current = [part["file"] for part in manifest["parts"].values()]
             for name in (*current, MANIFEST, *exports):
                 os.replace(staging / name, folder / name)
+        except FileNotFoundError:
+            if staging.exists():
+                raise
+            raise InputError(
+                f"Another run saved to {str(folder)!r} at the same time, and this drive cannot make "
+                "one wait for the other. Save again, or give each run a folder of its own."
+            ) from None
         finally:
             shutil.rmtree(staging, ignore_errors=True)
         outdated = {part["file"] for part in earlier.get("parts", {}).values()} - set(current)
@@ -121,6 +130,13 @@ def save(
                 path.unlink()
             elif path.name.startswith(STAGING):  # left by a run that was killed
                 shutil.rmtree(path, ignore_errors=True)
+
+
+def _held(folder: Path) -> AbstractContextManager[None]:
+    """The folder, made if need be, and kept from other saves until this one ends."""
+    if folder.is_dir() or not os.path.lexists(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+    return locked(folder)
 
 
 def _rename(part: Path) -> dict[str, str]:

@@ -1,7 +1,7 @@
 """Run kernels on plain threads.
 
 Kernels release the GIL, so no parallel runtime is needed. That keeps calls from several threads
-and from forked workers safe, and leaves the main thread free to hear Ctrl-C.
+safe, and leaves the main thread free to hear Ctrl-C.
 """
 
 import os
