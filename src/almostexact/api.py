@@ -1,5 +1,6 @@
 """`match`: the one verb."""
 
+import dataclasses
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -133,6 +134,7 @@ def match(
     3.5
     """
     options, hints = parse_options(locals()), parse_hints(locals())
+    hints = dataclasses.replace(hints, named=tuple(options.columns))
     check_combinations(options)
     require_thread_pool()
     chosen, inputs = choose_engine(data, engine, memory_limit), input_files(data, holdout)

@@ -56,9 +56,9 @@ def match_in_shards(
     choice.check_supported(engine, options, hints, data)
     post, failed = choice.start(engine, data, memory_limit), True
     try:
-        source, separate = choice.source(post, data, hints), None
+        source, separate = choice.source(post, data, options, hints), None
         if options.holdout == "table" and options.fixed is None:
-            separate = choice.source(post, holdout, hints.for_another_file(), "the holdout")
+            separate = choice.source(post, holdout, options, hints, like=source)
         found = stages.run(post, source, separate, options)
         failed = False
     finally:
@@ -67,7 +67,7 @@ def match_in_shards(
         estimand + " unadjusted" * (not adjust): sums
         for (estimand, adjust), sums in found.effects.items()
     }
-    summary = summarise(_findings(found, options, hints, source.file))
+    summary = summarise(_findings(found, options, hints, source.blank.file))
     summary["settings"]["engine"], summary["shards"] = engine, found.plan.shards.count
     return LargeResult(
         Digest(engine, summary, effects, found.balances, found.cates, found.some_groups),

@@ -1,5 +1,6 @@
 """The options of `match`, checked once."""
 
+import datetime as dt
 import math
 import os
 from collections.abc import Iterable, Mapping, Sequence
@@ -12,7 +13,8 @@ import numpy as np
 
 from almostexact.errors import InputError, listing, option, shorten, suggestion
 
-Binning = int | tuple[float, ...] | None  # a count, cut points, or no bins
+# A count, cut points, or no bins. Dates are cut at ISO 8601 texts such as 2020-12-31T0930.
+Binning = int | tuple[float, ...] | tuple[str, ...] | None
 METHODS = ("dame", "flame", "hybrid", "malts", "dame-malts")
 STOPS = ("max_steps", "stop_treated", "stop_control", "max_seconds")
 DEFAULT_BINS = 5
@@ -61,6 +63,12 @@ class Options:
         roles = filter(None, [self.treatment, self.outcome, self.id, self.cluster])
         binned = self.bins if isinstance(self.bins, dict) else ()
         return [*roles, *(self.covariates or ()), *self.exact, *(self.fixed or ()), *binned]
+
+    @property
+    def binned(self) -> list[str]:
+        """The columns that `bins` asks by name to cut."""
+        rules = self.bins if isinstance(self.bins, dict) else {}
+        return [name for name, rule in rules.items() if rule is not None]
 
     @property
     def ridge(self) -> bool:
@@ -245,12 +253,37 @@ def _binning(column: str, rule: Any) -> Binning:
     if isinstance(rule, Integral) and 2 <= int(rule) <= MOST_BINS:
         return int(rule)
     edges = list(rule) if isinstance(rule, Iterable) else []
+    moments = [moment for edge in edges[:MOST_BINS] if (moment := _moment(edge)) is not None]
+    dated = len(moments) == len(edges) > 0 and len({moment.tzinfo for moment in moments}) == 1
+    if dated and all(a < b for a, b in pairwise(moments)):
+        return tuple(map(_spelled, moments))
     numeric = 0 < len(edges) <= MOST_BINS and all(
         _is_number(edge) and edge == edge for edge in edges
     )
     if not numeric or any(a >= b for a, b in pairwise(edges)):
         raise InputError(
             f"{option('bins')} for {column!r} must be a count from 2 to {MOST_BINS:,}, increasing "
-            f"edges, or None; not {shorten(repr(rule))}."
+            f"edges (numbers or dates), or None; not {shorten(repr(rule))}."
         )
     return tuple(float(edge) for edge in edges if math.isfinite(edge))
+
+
+def _moment(edge: Any) -> dt.datetime | None:
+    """A date or a time in any usual type, or as ISO 8601 text. One with a zone is put in UTC."""
+    if hasattr(edge, "start_time"):  # a pandas Period
+        edge = edge.start_time
+    if isinstance(edge, np.datetime64):
+        edge = edge.astype("datetime64[us]").item()
+    if not isinstance(edge, str | dt.date):
+        return None
+    try:
+        moment = dt.datetime.fromisoformat(edge if isinstance(edge, str) else edge.isoformat())
+    except ValueError:
+        return None
+    return moment.astimezone(dt.UTC) if moment.tzinfo else moment
+
+
+def _spelled(moment: dt.datetime) -> str:
+    """Without colons, which part the edges on the command line."""
+    text = moment.isoformat().replace("+00:00", "Z").removesuffix("T00:00:00")
+    return text.replace(":", "")

@@ -22,8 +22,9 @@ from almostexact.matching import stretched
 from almostexact.matching.methods import Plan, find_groups
 from almostexact.matching.rules import Rules
 from almostexact.options import Options
-from almostexact.reading.frames import is_path, read_table
+from almostexact.reading.frames import is_path, read_table, with_index
 from almostexact.reading.hints import Hints
+from almostexact.reading.retyping import retyped, retyped_as_in, settled
 from almostexact.reading.table import Table
 from almostexact.reporting.notices import notices
 from almostexact.runtime.arrays import Bools
@@ -52,12 +53,14 @@ def read_inputs(
             f"{option(name)} says how to read a file, but the data is a table. Leave it out."
         )
     table = read_table(data, hints).answering_to([*options.columns, *hints.text])
+    table = settled(with_index(table, [options.id, options.cluster]), options.binned)
     for name in hints.text if table.file else ():
         table.labels(name, f"The column in {option('text')}")
     if not wanted:
         return table, None
     own = hints.for_another_file() if is_path(data) else hints
-    return table, read_table(holdout, own, "the holdout").answering_to(table.frame.columns)
+    separate = read_table(holdout, own, "the holdout").answering_to(table.frame.columns)
+    return table, retyped(separate, retyped_as_in(separate, table))
 
 
 def input_files(*sources: Any) -> tuple[Path, ...]:

@@ -243,18 +243,26 @@ class Result:
             self._state.weighting.weights(checked_estimand(estimand)), 0.0
         )
 
-    def matched_data(self, estimand: str = "att") -> Any:
-        """The input rows that carry weight, with `row`, `group` and `weight`, for a regression.
+    def matched_data(
+        self,
+        estimand: str = "att",
+        *,
+        row: str = "row",
+        group: str = "group",
+        weight: str = "weight",
+    ) -> Any:
+        """The input rows that carry weight, with their row, group and weight, for a regression.
 
-        >>> result.matched_data().columns[-2:]
-        ['group', 'weight']
+        `row`, `group` and `weight` name those three columns. An input column that has one of the
+        names gets the ending `_input`, with a warning.
+
+        >>> result.matched_data(weight="w").columns[-2:]
+        ['group', 'w']
         """
-        weights = self.weights(estimand)
-        rows = np.flatnonzero(weights)
-        after = pl.DataFrame([tables.group_numbers(self._study), pl.Series("weight", weights)])[
-            rows
-        ]
-        return self._study.table.give_rows(rows, pl.DataFrame({"row": rows}), after)
+        names = {"row": row, "group": group, "weight": weight}
+        table, cautions = tables.matched_data(self._study, self.weights(estimand), names)
+        warn(cautions)
+        return table
 
     def balance(self, estimand: str = "att") -> Any:
         """Means, standardised differences and variance ratios, before and after matching.

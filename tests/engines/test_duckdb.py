@@ -101,7 +101,7 @@ def test_a_csv_files_types_come_from_all_of_its_rows(tmp_path):
         .equals(theirs.groups.select(values).sort(values))
     )
     assert ours.effect().estimate == pytest.approx(theirs.effect().estimate, abs=1e-9)
-    with pytest.raises(ae.InputError, match=r"'vague' of 'late\.csv' is not tidy"):
+    with pytest.raises(ae.InputError, match="'vague' is ambiguous: line 3 has"):
         match(path, engine="duckdb")
     data.clear().write_csv(path)
     with pytest.raises(ae.InputError, match="the table is empty"):
@@ -170,13 +170,10 @@ def test_bad_input_is_named(tmp_path):
     data.with_columns(data["amount"].cast(pl.String).scatter(400, "refused")).write_csv(
         path := tmp_path / "s.csv"
     )
-    assert "Column 'amount' of 's.csv' is not tidy" in refusal(path, engine="duckdb")
+    assert "'amount' holds numbers, but line 402 has 'refused'" in refusal(path, engine="duckdb")
     assert (
         ae.match(path, treatment="t", outcome="y", engine="duckdb", na=["refused"]).effect().n > 0
     )
-    for untidy in (b"A title,,\nt,y,x\n0,1,2\n", "t,y,x\n0,1,2\n".encode("utf-16")):
-        path.write_bytes(untidy)
-        assert "reads only tidy CSV: UTF-8" in refusal(path, engine="duckdb")
     with pytest.raises(ae.InputError, match="needs the rows in memory"):
         match(relation(data)).smooth()
 

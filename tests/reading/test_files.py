@@ -453,7 +453,8 @@ def test_limits_are_refused_clearly(file, monkeypatch, tmp_path):
     assert "There are 2,001 covariates, and the limit is 2,000" in refusal(wide)
     with xlsxwriter.Workbook(tmp_path / "far.xlsx") as book:
         sheet = book.add_worksheet()
-        sheet.write("A1", "t"), sheet.write("XFD1000000", 1)
+        for k in range(11_000):
+            sheet.write(50 * k, k, 1)
     assert "over 100,000,000 cells" in refusal(tmp_path / "far.xlsx")
     monkeypatch.setattr(limits, "LEVELS", 50)
     assert "Covariate 'age' has 60 levels" in refusal(CLEAN, bins=None, covariates=["age"])

@@ -1,19 +1,17 @@
-"""Read the treatment and the outcome."""
+"""Read the treatment: which rows are in which arm."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import polars as pl
 
-from almostexact.encoding.levels import Rule, as_numbers, encode_column, tidy
+from almostexact.encoding import arm_words
+from almostexact.encoding.levels import Rule, encode_column, tidy
 from almostexact.errors import InputError, listing, option
-from almostexact.reading.cells import NO, YES
+from almostexact.reading.spellings import NO, YES
 from almostexact.reading.table import Table
-from almostexact.runtime.arrays import Bools, Floats, Ints
-
-LARGEST_OUTCOME = 1e100  # its square, summed over rows, must stay finite
+from almostexact.runtime.arrays import Bools, Ints
 
 
 @dataclass(frozen=True)
@@ -26,6 +24,17 @@ class Arms:
     notices: tuple[str, ...]
 
 
+@dataclass(frozen=True)
+class _Values:
+    """The distinct values of the treatment column."""
+
+    where: str
+    values: list[Any]
+    shown: list[str]
+    labels: list[Any]  # each value's label in the file, or else itself
+    numbers: list[Any]  # the number behind each label, or else the value itself
+
+
 def _word(value: object) -> str:
     return str(value).strip().casefold()
 
@@ -34,62 +43,56 @@ def _shown(value: object) -> str:
     return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
 
 
-def read_arms(table: Table, name: str, treated: object) -> Arms:
+def read_arms(table: Table, name: str, treated: object, counts: Ints | None = None) -> Arms:
+    """With `counts`, each row of the table stands for so many of the data."""
     covariate, codes = encode_column(tidy(table.column(name, "Treatment column")), Rule(None))
     values = covariate.levels.to_list()
     where = f"Treatment column {name!r}" + ("" if table.name == "the data" else f" in {table.name}")
     if not values:
         raise InputError(f"{where} is empty: every value is missing.")
-    shown = [_shown(value) for value in values]
-    numbers = _numbers_behind(table, name, codes, len(values))
-    if treated is None and not _are_yes_no(values) and set(numbers) == {0, 1}:
-        is_treated = [number == 1 for number in numbers]
-    elif treated is None:
-        is_treated = _evident(values, shown, where, lambda: _rarest(table, codes, shown))
-    else:
-        is_treated = [value == treated for value in values]
-        for candidates in (values, numbers):
-            if not any(is_treated) and candidates:
-                is_treated = [_same(value, treated) for value in candidates]
-        if not any(is_treated):
-            raise InputError(
-                f"{where} has no value {treated!r}. Set {option('treated')} to one of its values: "
-                f"{listing(shown)}."
-            )
-    if all(is_treated) or not any(is_treated):
-        raise _one_arm(where, shown, "control" if any(is_treated) else "treated")
-    controls, treats = (
-        [s for s, t in zip(shown, is_treated, strict=True) if t == arm] for arm in (0, 1)
+    labelled = table.value_labels.get(name, {})
+    behind = {label: number for number, label in labelled.items()}
+    found = _Values(
+        where,
+        values,
+        [_shown(value) for value in values],
+        [labelled.get(value, value) for value in values],
+        [behind.get(value, value) for value in values],
     )
-    notices = (f"Controls are all rows where {name} is {listing(controls)}.",) * (len(controls) > 1)
+    more = ""
+    if len(values) > 2:
+        sizes = np.bincount(codes, counts)[: len(values)]
+        _refuse_totals(found, sizes, table, codes)
+        more = _rarest(found, sizes, table, codes)
+    is_treated = _evident(found, more) if treated is None else _named(found, treated)
+    if all(is_treated) or not any(is_treated):
+        raise _one_arm(found, "control" if any(is_treated) else "treated")
+    controls, treats = (
+        [s for s, t in zip(found.shown, is_treated, strict=True) if t == arm] for arm in (0, 1)
+    )
+    notices = []
+    if len(controls) > 1:
+        notices.append(f"Controls are all rows where {name} is {listing(controls)}.")
+    if treated is None and labelled and found.numbers[is_treated.index(True)] == 0:
+        notices.append(
+            f"By its label, {found.labels[is_treated.index(True)]!r} is the treated arm, though its "
+            f"code is 0. If it is not, name the other with {option('treated')}."
+        )
     in_arm = np.array([*is_treated, False]).take(codes)
-    return Arms(in_arm, codes < len(values), (listing(controls, 3), listing(treats, 3)), notices)
+    labels = listing(controls, 3), listing(treats, 3)
+    return Arms(in_arm, codes < len(values), labels, tuple(notices))
 
 
-def _numbers_behind(table: Table, name: str, codes: Ints, levels: int) -> list[float]:
-    """The number that each value label stands for, if the file has such."""
-    if name not in table.codes:
-        return []
-    return table.codes[name].gather(np.unique(codes, return_index=True)[1][:levels]).to_list()
-
-
-def _are_yes_no(values: list[Any]) -> bool:
-    return set(map(_word, values)) <= YES | NO
-
-
-def _rarest(table: Table, codes: Ints, shown: list[str]) -> str:
-    """In a file, a third value is often a mark for missing."""
-    if not table.file or len(shown) > 5:
-        return ""
-    code = int(np.bincount(codes)[: len(shown)].argmin())
-    place = table.place(int((codes == code).argmax()))
-    return f" If {shown[code]!r} ({place}) means missing, use {option('na', [shown[code]])}."
-
-
-def _one_arm(where: str, shown: list[str], absent: str) -> InputError:
-    return InputError(
-        f"{where} has only one arm ({listing(shown)}): there are no {absent} units. Matching "
-        "needs both treated and control rows."
+def _named(found: _Values, treated: object) -> list[bool]:
+    if treated in found.values:
+        # The same label with a space after it is the same arm.
+        return [v == treated or _shown(v).strip() == str(treated).strip() for v in found.values]
+    for candidates in (found.values, found.numbers, found.labels):
+        if any(chosen := [_same(value, treated) for value in candidates]):
+            return chosen
+    raise InputError(
+        f"{found.where} has no value {treated!r}. Set {option('treated')} to one of its values: "
+        f"{listing(found.shown)}."
     )
 
 
@@ -105,69 +108,80 @@ def _same(value: Any, label: object) -> bool:
     return _word(value) == _word(label)
 
 
-def _evident(
-    values: list[Any], shown: list[str], where: str, more: Callable[[], str]
-) -> list[bool]:
-    words = [_word(value) for value in values]
-    if _are_yes_no(values):
-        return [word in YES for word in words]
-    if len(values) == 1:
-        raise _one_arm(where, shown, "other")
-    if len(values) == 2 and sum(word in ("control", "placebo") for word in words) == 1:
-        return [word not in ("control", "placebo") for word in words]
-    example = option("treated", values[0] if len(values) > 2 else values[-1])
-    if len(values) == 2:
+def _evident(found: _Values, more: str) -> list[bool]:
+    """Words decide before codes do."""
+    labels = found.labels
+    words = [label if isinstance(label, str) else None for label in labels]
+    if len(labels) == 2 and (place := arm_words.treated_of_two(words)) is not None:
+        return [place == 0, place == 1]
+    if arm_words.are_yes_no(labels):
+        return [arm_words.plain(label) in YES for label in labels]
+    if len(labels) == 1:
+        raise _one_arm(found, "other")
+    if set(found.numbers) == {0, 1} and not _one_may_be_control(found):
+        return [number == 1 for number in found.numbers]
+    example = option("treated", _likely_treated(found))
+    if len(labels) == 2:
         raise InputError(
-            f"{where} has the values {listing(shown)}, and it is not evident which is treated. "
-            f"Name it, as in {example}."
+            f"{found.where} has the values {listing(map(_shown, labels))}, and it is not evident "
+            f"which is treated. Name it, as in {example}."
         )
     raise InputError(
-        f"{where} has {len(values):,} values ({listing(shown)}). Keep two, or name the treated one "
-        f"with {example}.{more()}"
+        f"{found.where} has {len(labels):,} values ({listing(found.shown)}). Keep two, or name the "
+        f"treated one with {example}, which pools all the other arms as controls.{more}"
     )
 
 
-def read_outcome(table: Table, name: str) -> tuple[Floats, list[str]]:
-    """The outcome of every input row, NaN where it is missing, and notices."""
-    column, notices = tidy(table.column(name, "Outcome column")), []
-    if column.dtype in (pl.String, pl.Enum):
-        texts = column.cast(pl.String)
-        seen = texts.drop_nulls().unique()
-        numbered = name in table.codes and not _are_yes_no(seen.to_list())
-        column = tidy(table.codes[name]) if numbered else _from_words(table, texts)
-        if len(seen) <= 10:
-            pairs = (
-                pl.DataFrame({"text": texts, "number": column.cast(pl.Float64)})
-                .drop_nulls()
-                .unique()
-            )
-            coding = listing(
-                f"{text} = {number:g}" for text, number in pairs.sort("number", "text").rows()
-            )
-            notices = [f"The outcome {name} counts {coding}."] * bool(coding)
-    elif column.dtype.is_temporal():
-        raise InputError(
-            f"Outcome column {name!r} holds dates or times. Convert it to a number, such as days."
-        )
-    values = as_numbers(column)
-    if len(huge := np.flatnonzero(np.abs(values) > LARGEST_OUTCOME)):
-        raise InputError(
-            f"Outcome column {name!r} has the value {values[huge[0]]} in {table.place(huge[0])}. "
-            "Outcomes must be finite numbers; correct it or make it missing."
-        )
-    return values, notices
+def _one_may_be_control(found: _Values) -> bool:
+    """Whether the label of the code 1, and not that of 0, hints at the control arm."""
+    zero, one = (found.labels[found.numbers.index(number)] for number in (0, 1))
+    hinted = [isinstance(label, str) and arm_words.may_be_control(label) for label in (zero, one)]
+    return hinted == [False, True]
 
 
-def _from_words(table: Table, column: pl.Series) -> pl.Series:
-    words = column.str.strip_chars().str.to_lowercase()
-    if words.drop_nulls().is_in(YES | NO).all():
-        return words.is_in(YES)
-    numbers = words.cast(pl.Float64, strict=False)
-    strays = (numbers.is_null() & column.is_not_null()).arg_true()
-    if len(strays):
+def _likely_treated(found: _Values) -> Any:
+    def unlikely(k: int) -> tuple[bool, bool]:
+        label = found.labels[k]
+        negative = isinstance(label, int | float) and label < 0
+        odd = negative or arm_words.may_be_control(label) or arm_words.means_no_answer(label)
+        return odd, arm_words.plain(label) not in YES or len(found.values) == 2
+
+    places: Sequence[int] = range(len(found.values))
+    value = found.values[min(places[::-1] if len(places) == 2 else places, key=unlikely)]
+    return value if isinstance(value, str | int | float) else str(value)
+
+
+def _refuse_totals(found: _Values, sizes: np.ndarray, table: Table, codes: Ints) -> None:
+    """Beside 0 and 1, a single row that holds the number or the share of treated is no unit."""
+    if len(sizes) != 3 or not {0, 1} < set(found.values):
+        return
+    (odd,) = (k for k, value in enumerate(found.values) if value not in (0, 1))
+    treated, rows, value = sizes[found.values.index(1)], sizes.sum() - 1, found.values[odd]
+    if (
+        sizes[odd] == 1
+        and treated > 9
+        and (value in (treated, rows) or abs(value - treated / rows) < 0.006)
+    ):
         raise InputError(
-            f"Outcome column {column.name!r} is text: {table.place(strays[0])} has "
-            f"{column[strays[0]]!r}. An outcome must be numbers, or yes/no. Correct the value or "
-            "make it missing."
+            f"{found.where} has {found.shown[odd]} in {table.place(int((codes == odd).argmax()))}, "
+            "which sums up the other rows. Delete that row of totals."
         )
-    return numbers
+
+
+def _rarest(found: _Values, sizes: np.ndarray, table: Table, codes: Ints) -> str:
+    """In a file, a third value is often a mark for missing."""
+    if not table.file or len(sizes) > 5:
+        return ""
+    marks = [k for k, label in enumerate(found.labels) if arm_words.means_no_answer(label)]
+    code = marks[0] if marks else int(sizes.argmin())
+    if not marks and isinstance(found.values[code], str) and sizes[code] > 0.1 * sizes.sum():
+        return ""
+    place, shown = table.place(int((codes == code).argmax())), found.shown[code]
+    return f" If {shown!r} ({place}) means missing, use {option('na', [shown])}."
+
+
+def _one_arm(found: _Values, absent: str) -> InputError:
+    return InputError(
+        f"{found.where} has only one arm ({listing(found.shown)}): there are no {absent} units. "
+        "Matching needs both treated and control rows."
+    )

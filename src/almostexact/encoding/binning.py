@@ -55,10 +55,14 @@ def plain_number(value: float) -> str:
     return f"{value:.0f}" if value == int(value) and abs(value) < 1e15 else repr(float(value))
 
 
-def edge_labels(cuts: Floats) -> list[str]:
-    """`<58.5`, `58.5 to <66`, `66 or more`."""
+def edge_labels(cuts: Floats, spell: Callable[[float], str] | None = None) -> list[str]:
+    """`<58.5`, `58.5 to <66`, `66 or more`. `spell` writes the edges of dates."""
 
     def label(low: float, high: float) -> str:
+        if spell and low == -math.inf:
+            return f"<{spell(high)}"
+        if spell:
+            return f"from {spell(low)}" if high == math.inf else f"{spell(low)} to <{spell(high)}"
         if (low == 0 and high == _ABOVE_ZERO) or (low, high) == (-math.inf, _ABOVE_ZERO):
             return "0"
         if low == -math.inf:

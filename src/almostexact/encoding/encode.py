@@ -7,8 +7,9 @@ import numpy as np
 import polars as pl
 
 from almostexact import limits
-from almostexact.encoding.arms import Arms, read_arms, read_outcome
+from almostexact.encoding.arms import Arms, read_arms
 from almostexact.encoding.levels import Rule, as_numbers, encode_column, tidy, with_cuts
+from almostexact.encoding.outcome import read_outcome
 from almostexact.encoding.sample import Covariate, Sample
 from almostexact.encoding.selection import choose_covariates
 from almostexact.errors import InputError, count, listing, option
@@ -40,7 +41,7 @@ class Encoded:
 
 
 def encode(table: Table, options: Options) -> Encoded:
-    table.labels(options.treatment, "Treatment column")
+    table.column(options.treatment, "Treatment column")
     if options.outcome is not None:
         table.column(options.outcome, "Outcome column")
     if options.id is not None:

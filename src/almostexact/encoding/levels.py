@@ -1,5 +1,7 @@
 """Turn one column into integer codes."""
 
+import datetime as dt
+import zoneinfo
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -14,6 +16,7 @@ from almostexact.runtime.arrays import Floats, Ints
 
 FEW_VALUES = 10  # a numeric column with more is binned
 _SMALL_RANGE = 1 << 16
+_TICKS = {"ms": 1e3, "us": 1e6, "ns": 1e9}  # in a second
 
 
 @dataclass(frozen=True)
@@ -120,13 +123,10 @@ def as_numbers(column: pl.Series) -> Floats:
 def _binned(column: pl.Series, bins: Binning) -> tuple[Covariate, Ints]:
     values = as_numbers(column)
     if isinstance(bins, tuple):
-        if column.dtype.is_temporal():
-            raise InputError(
-                f"{option('bins')} gives edges for {column.name!r}, which holds dates or times. "
-                "Give a count of bins instead."
-            )
-        cuts = np.array(bins, float)
-        labels = binning.edge_labels(cuts)
+        cuts = _given_cuts(column, bins)
+        labels = binning.edge_labels(
+            cuts, _speller(column, cuts) if column.dtype.is_temporal() else None
+        )
     else:
         ordered = np.sort(values)[: len(values) - column.null_count()]
         cuts = binning.quantile_cuts(ordered, bins or 1) if len(ordered) else np.empty(0)
@@ -136,6 +136,41 @@ def _binned(column: pl.Series, bins: Binning) -> tuple[Covariate, Ints]:
             else []
         )
     return with_cuts(column.name, values, cuts, labels)
+
+
+def _given_cuts(column: pl.Series, edges: tuple[float, ...] | tuple[str, ...]) -> Floats:
+    """On the scale of `as_numbers`. The edges of a duration are in seconds."""
+    dtype, texts = column.dtype, [edge for edge in edges if isinstance(edge, str)]
+    if dtype == pl.Time or bool(texts) != (dtype in (pl.Date, pl.Datetime)):
+        kind = (
+            "dates"
+            if dtype in (pl.Date, pl.Datetime)
+            else "times"
+            if dtype == pl.Time
+            else "numbers"
+        )
+        remedy = {
+            "dates": f"Give dates, as in {option('bins', {column.name: ['2020-01-01']})}, or a count",
+            "times": "Give a count",
+            "numbers": "Give numbers, or a count",
+        }
+        raise InputError(
+            f"{option('bins')} gives edges for {column.name!r}, which holds {kind}. {remedy[kind]} "
+            "of bins instead."
+        )
+    if isinstance(dtype, pl.Duration):
+        return np.array(edges, float) * _TICKS[dtype.time_unit]
+    if not texts:
+        return np.array(edges, float)
+    moments = [dt.datetime.fromisoformat(text) for text in texts]
+    if not isinstance(dtype, pl.Datetime):
+        days = [
+            (m.replace(tzinfo=None) - dt.datetime(1970, 1, 1)) / dt.timedelta(1) for m in moments
+        ]
+        return np.unique(np.ceil(days))
+    zone = zoneinfo.ZoneInfo(dtype.time_zone) if dtype.time_zone else dt.UTC
+    utc = [m.replace(tzinfo=m.tzinfo or zone).astimezone(dt.UTC) for m in moments]
+    return as_numbers(pl.Series(utc).dt.cast_time_unit(dtype.time_unit))
 
 
 def with_cuts(name: str, values: Floats, cuts: Floats, labels: list[str]) -> tuple[Covariate, Ints]:
@@ -161,3 +196,8 @@ def _speller(column: pl.Series, ordered: Floats) -> Callable[[float], str] | Non
         return lambda value: str(pl.Series([int(value)], dtype=physical).cast(column.dtype)[0])
     whole = column.dtype.is_integer() or np.array_equal(ordered, np.rint(ordered))
     return binning.plain_number if whole else None
+
+
+def as_seconds(durations: pl.Series) -> pl.Series:
+    assert isinstance(durations.dtype, pl.Duration)
+    return durations.to_physical() / _TICKS[durations.dtype.time_unit]

@@ -16,6 +16,10 @@ _ID_NAME = re.compile(r"(?i:(^|[\W_])(id|uuid|key|index|seqn|row|rownames)$|^id[
 _FEWEST_ROWS = 20  # in fewer rows, distinct values are no sign of an identifier
 
 
+def is_id_name(name: str) -> bool:
+    return bool(_ID_NAME.search(name))
+
+
 def choose_covariates(
     table: Table, options: Options, judge: Callable[[str], str | None] | None = None
 ) -> tuple[list[str], list[str]]:

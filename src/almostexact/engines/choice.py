@@ -8,11 +8,14 @@ from typing import Any
 
 import polars as pl
 
+from almostexact import limits
 from almostexact.engines.post import Post, Source
 from almostexact.errors import InputError, option
 from almostexact.options import STOPS, Options, choice
 from almostexact.reading.frames import is_path, read_table
 from almostexact.reading.hints import Hints
+from almostexact.reading.retyping import doubtful_columns, needs_retyping, retyped_as_in
+from almostexact.reading.table import Table
 
 ENGINES = ("memory", "duckdb", "spark")
 _USUAL_LIMIT = {"duckdb": "4GB", "spark": "600MB"}  # for the process, and for each task
@@ -33,7 +36,7 @@ def choose_engine(data: object, engine: object, memory_limit: object) -> str:
     if chosen != (native or "memory") and not (chosen == "duckdb" and is_path(data)):
         takes = {
             "memory": "a pandas, polars or Arrow table, or a path",
-            "duckdb": "a DuckDB relation, or the path of Parquet or CSV files",
+            "duckdb": "a DuckDB relation, or a path",
             "spark": "a Spark DataFrame, in Python",
         }
         raise InputError(
@@ -56,11 +59,7 @@ def check_supported(engine: str, options: Options, hints: Hints, data: object) -
     special = {"weights": "permutation", "holdout": "crossfit", "missing": "impute"}
     refused += [(name, value) for name, value in special.items() if settings[name] == value]
     refused += [("learner", settings["learner"])] * (not options.ridge)
-    refused += [
-        (name, value)
-        for name, value in hints.given().items()
-        if name not in ("na", "delimiter") or not is_path(data)
-    ]
+    refused += [(name, value) for name, value in hints.given().items() if not is_path(data)]
     refused += [("threads", options.threads)] * (engine == "spark" and options.threads is not None)
     for name, value in refused:
         raise InputError(
@@ -100,7 +99,45 @@ def start(engine: str, data: Any, memory_limit: object) -> Post:
     return SparkPost(data.sparkSession, memory)
 
 
-def source(post: Any, data: Any, hints: Hints, name: str = "the data") -> Source:
+def source(
+    post: Post, data: Any, options: Options, hints: Hints, like: Source | None = None
+) -> Source:
+    """The data; or with `like`, the data's source, its separate holdout."""
+    if like is not None:
+        found = _opened(post, data, hints.for_another_file(), "the holdout")
+        found.answer_to(like.blank.frame.columns)
+        found.retype(retyped_as_in(found.blank, like.blank))
+        return found
+    found = _opened(post, data, hints, "the data")
+    found.answer_to([*options.columns, *hints.text])
+    for name in hints.text if found.blank.file else ():
+        found.blank.labels(name, f"The column in {option('text')}")
+    names = doubtful_columns(found.blank)
+    if options.covariates or options.fixed:
+        names = [name for name in names if name in options.columns]
+    seen = post.fold(found, names, _distinct, _either) if names else None
+    found.retype(
+        [own.name for own, rows in seen or () if needs_retyping(own, rows, options.binned)]
+    )
+    return found
+
+
+Distinct = list[tuple[pl.Series, int]]  # of each column: its values, and the rows that have one
+
+
+def _distinct(chunk: Table) -> Distinct:
+    return [(column.drop_nulls().unique(), column.count()) for column in chunk.frame]
+
+
+def _either(one: Distinct, other: Distinct) -> Distinct:
+    """Past the limit on levels, the values so far are evidence enough."""
+    return [
+        (a, m) if len(a) > limits.LEVELS else (pl.concat([a, b]).unique(), m + n)
+        for (a, m), (b, n) in zip(one, other, strict=True)
+    ]
+
+
+def _opened(post: Any, data: Any, hints: Hints, name: str) -> Source:
     """A separate holdout may also be any table or file that fits in memory."""
     native = _native_engine(data)
     if native not in (None, post.name):

@@ -10,9 +10,9 @@ import numpy as np
 import polars as pl
 
 from almostexact.encoding import holdout
-from almostexact.encoding.arms import read_outcome
 from almostexact.encoding.encode import exclusions, usable_column
 from almostexact.encoding.levels import Rule, as_numbers, code_type, encode_column, tidy, with_cuts
+from almostexact.encoding.outcome import read_outcome
 from almostexact.encoding.sample import Covariate, Sample
 from almostexact.engines.post import DRIVER, Letter, Letters, Post, Route, Source
 from almostexact.engines.survey import Survey, require_both_arms
@@ -132,6 +132,8 @@ def encode_chunks(post: Post, source: Source, options: Options, found: Survey) -
 
 def _encode_chunk(options: Options, found: Survey, key: int, table: Table) -> Letters:
     treatment = tidy(table.frame[options.treatment])
+    if treatment.dtype == pl.Enum:
+        treatment = treatment.cast(pl.String)
     arms = treatment.is_in(pl.Series(found.treated_values, dtype=treatment.dtype).implode()).alias(
         "treated"
     )

@@ -5,13 +5,14 @@ A bag is a persisted RDD of (address, (channel, sender, sealed content)).
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial, reduce
 from typing import Any
 
 import polars as pl
 import pyarrow as pa
 from pyspark import StorageLevel, TaskContext
-from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_schema
+from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_schema, to_arrow_type
 
 from almostexact.engines.post import (
     DRIVER,
@@ -19,16 +20,20 @@ from almostexact.engines.post import (
     Letter,
     Letters,
     Post,
+    Preparation,
     Route,
     Source,
     seal,
     unseal,
 )
 from almostexact.errors import InputError
-from almostexact.reading.table import Table, check_names, to_arrow
+from almostexact.reading.arrow import from_arrow, unreadable
+from almostexact.reading.naming import with_copies_settled
+from almostexact.reading.table import Table, to_arrow
 from almostexact.runtime.parallel import using_threads
 
 _ERROR = "error"
+_UNREADABLE = {b"almostexact": b"a type that Arrow lacks"}
 _CHUNKS_PER_PARTITION = 1 << 24
 _PIECE_ROWS = 100_000
 
@@ -37,11 +42,39 @@ Envelope = tuple[int, tuple[str, int, bytes]]
 
 class Frame(Source):
     def __init__(self, frame: Any, name: str = "the data") -> None:
-        self.frame, self.name = frame, name
+        fields = [_arrow_field(field) for field in frame.schema.fields]
+        blank = from_arrow(pa.schema(fields).empty_table(), name)
+        named = zip(blank.frame.columns, fields, frame.schema.fields, strict=True)
+        problems = {
+            column: unreadable(column, theirs.dataType.simpleString())
+            for column, ours, theirs in named
+            if ours.metadata == _UNREADABLE
+        }
+        self._frame, self._positions = frame, {c: k for k, c in enumerate(blank.frame.columns)}
+        blank = replace(blank, problems={**blank.problems, **problems})
+        super().__init__(with_copies_settled(blank, blank.copies))
 
-    def read_schema(self) -> pl.DataFrame:
-        check_names(self.frame.columns, self.name)
-        return pl.DataFrame(to_arrow_schema(self.frame.schema).empty_table())
+    def select(self, columns: Sequence[str]) -> Any:
+        """Columns are picked by position, so that no name is ever parsed."""
+        plain = self._frame.toDF(*(f"c{k}" for k in range(len(self._positions))))
+        return plain.select(
+            [f"c{self._positions[name]}" for name in self.preparation.names(columns)]
+        )
+
+
+def _arrow_field(field: Any) -> Any:
+    try:
+        return pa.field(field.name, to_arrow_type(field.dataType))
+    except (TypeError, NotImplementedError):
+        return pa.field(field.name, pa.null(), metadata=_UNREADABLE)
+
+
+def _table(data: Any, columns: list[str], name: str, preparation: Preparation) -> Table:
+    """Executors get times in the session's zone, and the driver's schema has them in UTC."""
+    table = from_arrow(data, name, preparation.names(columns))
+    zoned = [c for c in table.frame if isinstance(c.dtype, pl.Datetime) and c.dtype.time_zone]
+    table = table.with_columns(column.dt.convert_time_zone("UTC") for column in zoned)
+    return preparation.apply(replace(table, line_word="a row"))
 
 
 def _own_partition(key: int) -> int:
@@ -59,17 +92,15 @@ def _post(sender: int, work: Callable[[], Letters]) -> Iterator[Envelope]:
 
 
 def _chunks(
-    batches: Iterable[pa.RecordBatch], columns: list[str], rows: int, name: str
+    batches: Iterable[pa.RecordBatch], rows: int, as_table: Callable[[Any], Table]
 ) -> Iterator[tuple[int, Table]]:
     context = TaskContext.get()
     partition, waiting = context.partitionId() if context else 0, list[pa.RecordBatch]()
 
     def joined() -> Table:
-        frame = pl.DataFrame(
-            pa.Table.from_batches(waiting).rename_columns(columns).combine_chunks()
-        )
+        table = as_table(pa.Table.from_batches(waiting).combine_chunks())
         waiting.clear()
-        return Table(frame, name=name, line_word="a row")
+        return table
 
     key = partition * _CHUNKS_PER_PARTITION
     for batch in batches:
@@ -104,21 +135,25 @@ class SparkPost(Post):
         columns: Sequence[str],
         work: Callable[[Iterator[tuple[int, Table]]], Iterator[Envelope]],
     ) -> Any:
-        names, rows, name = list(columns), self.chunk_rows(len(columns)), source.name
+        rows = self.chunk_rows(len(columns))
+        as_table = partial(
+            _table, columns=list(columns), name=source.name, preparation=source.preparation
+        )
 
         def on_executor(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-            for to, (channel, sender, sealed) in work(_chunks(batches, names, rows, name)):
+            for to, (channel, sender, sealed) in work(_chunks(batches, rows, as_table)):
                 yield pa.record_batch(
                     [[to], [channel], [sender], [sealed]], ["to", "channel", "sender", "sealed"]
                 )
 
-        # Columns are picked by position, so that no name is ever parsed.
-        plain = source.frame.toDF(*(f"c{k}" for k in range(len(source.frame.columns))))
-        chosen = plain.select([f"c{source.frame.columns.index(column)}" for column in columns])
-        letters = chosen.mapInArrow(
+        letters = source.select(columns).mapInArrow(
             on_executor, "to long, channel string, sender long, sealed binary"
         )
         return letters.rdd.map(lambda row: (row[0], (row[1], row[2], bytes(row[3]))))
+
+    def head(self, source: Frame, columns: Sequence[str], rows: int) -> Table | None:
+        first = source.select(columns).limit(rows).toArrow()
+        return _table(first, list(columns), source.name, source.preparation) if len(first) else None
 
     def fold(
         self,

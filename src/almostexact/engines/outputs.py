@@ -60,7 +60,9 @@ def finish(finishing: Finishing, shard: int, inbox: Inbox) -> Letters:
     figures = numbered.with_columns(
         n_main=totals.owners, se=floats("se", run.cate_errors(totals.squares))
     )
-    groups = group_table(sample.covariates, codes[:, totals.first], figures.filter(totals.first))
+    groups = group_table(
+        sample.covariates, codes[:, totals.first], figures.filter(totals.first), any_case=True
+    )
     yield Letter("groups", shard, groups)
     yield Letter(
         "some_groups",
@@ -124,11 +126,13 @@ def unit_table(
 ) -> pl.DataFrame:
     status = pl.Series("status", STATUSES).gather(matches["status"].fill_null(3))
     rest = matches.drop("status").with_columns(pl.col("^weight_.*$").fill_null(0.0))
-    return with_id([pl.Series("row", start + np.arange(len(arms))), arms, status, *rest], ids)
+    return with_id(
+        [pl.Series("row", start + np.arange(len(arms))), arms, status, *rest], ids, any_case=True
+    )
 
 
 def matched_on_table(names: Sequence[str], start: int, bits: np.ndarray) -> pl.DataFrame:
     """An engine's tables have no order of their own, so this one starts with `row`."""
-    renamed = make_room(names, ["row"])
+    renamed = make_room(names, ["row"], any_case=True)
     columns = [pl.Series(renamed.get(name, name), bits[j]) for j, name in enumerate(names)]
     return pl.DataFrame([pl.Series("row", start + np.arange(bits.shape[1])), *columns])

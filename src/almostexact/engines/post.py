@@ -6,13 +6,13 @@ A stage is a pure function of its letters, so to run it again after a failure ch
 import io
 import pickle
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from functools import cached_property
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import polars as pl
 
-from almostexact.errors import option
+from almostexact.reading.retyping import retyped
 from almostexact.reading.table import Table
 
 DRIVER = -1  # the address of small results, such as sums
@@ -71,28 +71,44 @@ def unseal(sealed: bytes) -> Any:
     return pl.read_parquet(sealed) if sealed.startswith(b"PAR1") else pickle.loads(sealed)
 
 
-class Source(ABC):
+class Source:
     """Rows that an engine can scan."""
 
-    name = "the data"
-    file: str | None = None
-    from_text = False  # its types were guessed from a CSV file
+    def __init__(self, blank: Table) -> None:
+        self.blank = blank  # its columns and what was inferred about them, without rows
+        self.preparation = Preparation()
 
     @property
-    def advice(self) -> str:
-        """For a message that it cannot be read, or lacks a column."""
-        return (
-            f" {option('engine', 'duckdb')} reads only tidy CSV: UTF-8 with one kind of line end, "
-            "a header on the first line, and as many fields in every row. Save it so, or as Parquet."
-        ) * self.from_text
+    def name(self) -> str:
+        return self.blank.name
 
-    @abstractmethod
-    def read_schema(self) -> pl.DataFrame:
-        """A frame of its columns, without rows."""
+    def answer_to(self, names: Iterable[str]) -> None:
+        """As `Table.answering_to`."""
+        before, self.blank = self.blank.frame.columns, self.blank.answering_to(names)
+        pairs = zip(self.blank.frame.columns, before, strict=True)
+        self.preparation = replace(self.preparation, stored={a: b for a, b in pairs if a != b})
 
-    @cached_property
-    def blank(self) -> Table:
-        return Table(self.read_schema(), name=self.name, file=self.file)
+    def retype(self, names: Collection[str]) -> None:
+        self.blank = retyped(self.blank, names)
+        self.preparation = replace(self.preparation, retyped=tuple(names))
+
+
+@dataclass(frozen=True)
+class Preparation:
+    """What turns the rows of a source into those of its table."""
+
+    stored: dict[str, str] = field(
+        default_factory=dict
+    )  # a column's name in the source, if another
+    retyped: tuple[str, ...] = ()
+
+    def names(self, columns: Sequence[str]) -> list[str]:
+        return [self.stored.get(name, name) for name in columns]
+
+    def apply(self, table: Table) -> Table:
+        if self.stored:
+            table = table.renamed({stored: name for name, stored in self.stored.items()})
+        return retyped(table, self.retyped)
 
 
 class Post(ABC):
@@ -107,6 +123,10 @@ class Post(ABC):
     @abstractmethod
     def wrap(self, data: Any, name: str) -> Source:
         """The engine's own kind of table, or a polars frame, as a source."""
+
+    @abstractmethod
+    def head(self, source: Any, columns: Sequence[str], rows: int) -> Table | None:
+        """The first rows, if there are any."""
 
     @abstractmethod
     def fold(

@@ -9,7 +9,7 @@ import polars as pl
 
 from almostexact import limits
 from almostexact.encoding import binning
-from almostexact.encoding.arms import read_arms, read_outcome
+from almostexact.encoding.arms import read_arms
 from almostexact.encoding.encode import (
     exclusions,
     no_arm_left,
@@ -18,13 +18,16 @@ from almostexact.encoding.encode import (
     usable_column,
 )
 from almostexact.encoding.levels import Rule, as_numbers, encode_column, pivot_of, tidy
+from almostexact.encoding.outcome import read_outcome
 from almostexact.encoding.sample import Covariate
-from almostexact.encoding.selection import choose_covariates, default_candidates, judge_values
+from almostexact.encoding.selection import (
+    choose_covariates,
+    default_candidates,
+    is_id_name,
+    judge_values,
+)
 from almostexact.engines.post import Post, Source
-from almostexact.errors import InputError, option
 from almostexact.options import Options
-from almostexact.reading.cells import interpret
-from almostexact.reading.hints import Hints
 from almostexact.reading.table import Table, no_rows
 from almostexact.runtime import parallel
 
@@ -109,16 +112,10 @@ class Survey:
 def survey(post: Post, source: Source, options: Options, like: Sequence[Covariate] = ()) -> Survey:
     """For a separate holdout, `like` has the data's covariates."""
     blank = source.blank
-    for name, role in (
-        (options.treatment, "Treatment"),
-        (options.outcome, "Outcome"),
-        (options.id, "The id"),
-    ):
-        try:
-            if name is not None:
-                blank.labels(name, f"{role} column")
-        except InputError as error:
-            raise InputError(f"{error}{source.advice}") from None
+    blank.column(options.treatment, "Treatment column")
+    said = [] if options.outcome is None else read_outcome(blank, options.outcome)[1]
+    if options.id is not None:
+        blank.labels(options.id, "The id column")
     named = [c.name for c in like] or (
         choose_covariates(blank, options)[0] if options.covariates or options.fixed else []
     )
@@ -126,27 +123,30 @@ def survey(post: Post, source: Source, options: Options, like: Sequence[Covariat
     notices: list[str] = []
     sketches: dict[str, Sketch] = {}
     if not named:
-        sketches = _sketches(
-            post,
-            source,
-            replace(options, missing="skip"),
-            default_candidates(blank, options),
-            rules,
-        )
-        _check_text(source, sketches, options, lenient=True)
-        named, notices = choose_covariates(
-            blank, options, lambda name: sketches[name].unusable(name)
-        )
-    if not sketches or (
+        candidates = default_candidates(blank, options)
+        unsound = [name for name in candidates if name in {*blank.problems, *blank.unnamed}]
+        sound = [name for name in candidates if name not in unsound]
+        sketches = _sketches(post, source, replace(options, missing="skip"), sound, rules)
+
+        def judge(name: str) -> str | None:
+            if name in sketches:
+                return sketches[name].unusable(name)
+            return (
+                "unnamed" if name in blank.unnamed else "identifiers" if is_id_name(name) else None
+            )
+
+        named, notices = choose_covariates(blank, options, judge)
+        for name in named:
+            blank.column(name, "Covariate")
+    if not sketches.keys() >= set(named) or (
         options.missing == "drop" and any(sketches[name].missing for name in named)
     ):
         sketches = _sketches(post, source, options, named, rules)
-    _check_text(source, {name: sketches[name] for name in named}, options, lenient=False)
 
-    arms_seen = sketches[options.treatment].values["value"].alias(options.treatment).sort()
-    arms = read_arms(
-        replace(blank, frame=arms_seen.to_frame(), file=None), options.treatment, options.treated
-    )
+    seen = sketches[options.treatment].values.sort("value")
+    arms_seen = seen["value"].alias(options.treatment)
+    distinct = replace(blank, frame=arms_seen.to_frame(), lines=None, line_word="a row")
+    arms = read_arms(distinct, options.treatment, options.treated, seen["count"].to_numpy())
     if like:
         pairs = zip(
             like, (_covariate(c.name, sketches[c.name], rules[c.name]) for c in like), strict=True
@@ -166,11 +166,12 @@ def survey(post: Post, source: Source, options: Options, like: Sequence[Covariat
         and not isinstance(rule_for(blank, c.name, options).bins, tuple)
     ]:
         notices.append(f"The bins of {', '.join(rough)} are at approximate quantiles.")
+    read = blank.inferred(filter(None, [options.treatment, options.outcome, *named]))
     return Survey(
         tuple(covariates),
         arms_seen.filter(arms.treated).to_list(),
         arms.labels,
-        (*arms.notices, *notices),
+        (*read, *arms.notices, *said, *notices),
     )
 
 
@@ -211,28 +212,6 @@ def _merge(
     most: dict[str, int], one: dict[str, Sketch], other: dict[str, Sketch]
 ) -> dict[str, Sketch]:
     return {name: one[name].merged(other[name], most[name]) for name in most}
-
-
-def _check_text(
-    source: Source, sketches: dict[str, Sketch], options: Options, lenient: bool
-) -> None:
-    """Engines read tidy CSV. Where the in-memory reader would have mended a column, they refuse."""
-    for name, sketch in sketches.items() if source.from_text else ():
-        values = (
-            sketch.values.sort("count", "value", descending=True)["value"].head(20_000).alias(name)
-        )
-        if values.dtype != pl.String or name == options.treatment or values.is_empty():
-            continue
-        read = interpret(Table(values.to_frame(), line_word="a row"), Hints(), ",")
-        mended = read.frame[name].dtype != pl.String or name in read.problems
-        if mended or (not lenient and read.frame[name].n_unique() < len(values)):
-            raise InputError(
-                f"Column {name!r} of {source.name} is not tidy: it mixes numbers with words, "
-                "spells a value in several ways, or has dates unlike 2020-12-31. "
-                f"{option('engine', 'duckdb')} reads only tidy CSV. Name marks for missing with "
-                f"{option('na')}, or clean the column; "
-                "`almostexact inspect` on the file's first rows shows how."
-            )
 
 
 def _covariate(name: str, sketch: Sketch, rule: Rule) -> Covariate:

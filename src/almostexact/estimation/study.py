@@ -19,6 +19,7 @@ from almostexact.estimation.run import Run
 from almostexact.estimation.shown import Shown
 from almostexact.estimation.weighting import Weighting
 from almostexact.options import Options
+from almostexact.reading.frames import with_index
 from almostexact.reading.hints import Hints
 from almostexact.reading.table import Table
 from almostexact.runtime.arrays import Bools, Ints
@@ -121,7 +122,7 @@ def no_outcome(purpose: str) -> InputError:
 
 
 def cluster_codes(table: Table, encoded: Encoded, name: str) -> Ints:
-    column = tidy(table.labels(name, "Cluster column"))
+    column = tidy(with_index(table, [name]).labels(name, "Cluster column"))
     if len(gaps := np.flatnonzero(column.is_null().to_numpy() & encoded.included)):
         raise InputError(
             f"Cluster column {name!r} is missing in {table.place(gaps[0])}. Give every unit a cluster."

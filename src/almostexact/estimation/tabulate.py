@@ -19,9 +19,9 @@ def floats(name: str, values: Floats) -> pl.Series:
     return pl.Series(name, values, nan_to_null=True)
 
 
-def with_id(ours: list[pl.Series], ids: pl.Series | None) -> pl.DataFrame:
+def with_id(ours: list[pl.Series], ids: pl.Series | None, any_case: bool = False) -> pl.DataFrame:
     if ids is not None:
-        renamed = make_room([ids.name], [column.name for column in ours])
+        renamed = make_room([ids.name], [column.name for column in ours], any_case)
         ours = [ours[0], ids.alias(renamed.get(ids.name, ids.name)), *ours[1:]]
     return pl.DataFrame(ours)
 
@@ -46,9 +46,9 @@ def group_figures(shown: Shown) -> pl.DataFrame:
 
 
 def group_table(
-    covariates: Sequence[Covariate], codes: Ints, figures: pl.DataFrame
+    covariates: Sequence[Covariate], codes: Ints, figures: pl.DataFrame, any_case: bool = False
 ) -> pl.DataFrame:
-    renamed = make_room([covariate.name for covariate in covariates], GROUP_COLUMNS)
+    renamed = make_room([covariate.name for covariate in covariates], GROUP_COLUMNS, any_case)
     values = [
         c.decode(own).alias(renamed.get(c.name, c.name))
         for c, own in zip(covariates, codes, strict=True)

@@ -4,50 +4,54 @@ Each decision leaves a note for the summary. An ambiguity becomes the column's p
 raised only if the column is used.
 """
 
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import polars as pl
 
 from almostexact.errors import InputError, listing, option, shorten
 from almostexact.reading import dates
 from almostexact.reading.hints import Hints
+from almostexact.reading.missing_codes import without_missing_codes
 from almostexact.reading.numbers import MARKS, Numerals
+from almostexact.reading.spellings import MISSING, NO, YES, Conversion, Spellings, trimmed
 from almostexact.reading.table import Table
 from almostexact.runtime import parallel
 
-MISSING = ("NA", "N/A", "n/a", ".", "NaN", "nan", "NULL", "null", "#N/A", "<NA>")
 _MISSING_NUMBER = r"^(?i:na|n/a|n\.a\.|nan|null|\.[a-z])$"  # in any case, and Stata's .a to .z
-YES = frozenset(["1", "1.0", "true", "t", "yes", "y", "treated", "treatment", "exposed"])
-NO = frozenset(["0", "0.0", "false", "f", "no", "n", "control", "untreated", "unexposed"])
+
+Locate = Callable[[str, pl.Series], tuple[str, str]]  # a column's first such text, and its place
+Convert = Callable[[pl.Series], pl.Series]
 
 
 @dataclass
 class _Column:
     """A text column, worked on through its distinct values."""
 
-    table: Table
-    source: pl.Series
+    name: str
     raw: pl.Series
     counts: pl.Series
     texts: pl.Series  # `raw` trimmed
+    locate: Locate
+    missing: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     problem: str | None = None
+    convert: Convert = pl.Series.clone  # for texts that are not among these
+    plain: bool = False
 
     @classmethod
-    def of(cls, table: Table, source: pl.Series, hints: Hints) -> "_Column":
-        raw, counts = source.alias("text").drop_nulls().value_counts().sort("text")
-        texts = raw
-        if raw.str.contains(r"^ | $|  |[^ -~]").any():
-            texts = raw.str.replace_all("[\ufeff\u200b]", "").str.normalize("NFC")
-            texts = texts.str.replace_all(r"\s+", " ").str.strip_chars()
-        column = cls(table, source, raw, counts, texts)
-        column.forget(texts.is_in(["", *MISSING, *hints.na]))
+    def of(cls, name: str, spellings: Spellings, locate: Locate, hints: Hints) -> "_Column":
+        raw, counts = spellings.counts.sort("text")
+        column = cls(name, raw, counts, trimmed(raw), locate, ["", *MISSING, *hints.na])
+        column.forget(column.texts.is_in(column.missing))
         return column
 
     def forget(self, missing: pl.Series) -> None:
         if missing.any():
             if words := sorted(set(self.texts.filter(missing)) - {""}):
-                self.notes.append(f"read {listing(map(repr, words))} as missing")
+                self.notes.append(f"read {listing(map(_quoted, words))} as missing")
+            self.missing += words
             self.raw, self.counts, self.texts = (
                 s.filter(~missing) for s in (self.raw, self.counts, self.texts)
             )
@@ -57,83 +61,76 @@ class _Column:
 
     def first(self, chosen: pl.Series) -> tuple[str, str]:
         """The first such value in the file, and words for it and its place."""
-        row = self.source.is_in(self.raw.filter(chosen).implode()).arg_true()[0]
-        value = shorten(self.source[row].strip(), 40)
-        return value, f"{self.table.place(row)} has {value!r}"
+        text, place = self.locate(self.name, self.raw.filter(chosen))
+        value = shorten(text.strip(), 40)
+        return value, f"{place} has {value!r}"
 
     def as_text(self) -> str:
-        return f"to keep the column as labels, use {option('text', [self.source.name])}"
-
-    def filled(self, values: pl.Series) -> pl.Series:
-        if not len(values):
-            return self.source.clear(len(self.source))
-        return self.source.replace_strict(self.raw, values, default=None, return_dtype=values.dtype)
+        return f"to keep the column as labels, use {option('text', [self.name])}"
 
 
-def interpret(
-    table: Table, hints: Hints, delimiter: str | None = None, *, typed: bool = False
-) -> Table:
-    """In a `typed` file, text is known to be text, and only its labels are tidied."""
-    sources = [c for c in table.frame if c.dtype == pl.String and not hints.verbatim(c.name)]
+def _quoted(text: str) -> str:
+    return f"'{text}'" if "\\" in text else repr(text)
+
+
+@dataclass(frozen=True)
+class Meanings:
+    """What was decided for each text column. It holds for every block of the table's rows."""
+
+    conversions: dict[str, Conversion]
+    notes: dict[str, list[str]]
+    problems: dict[str, str]
+    hints: Hints
+
+    def apply(self, table: Table) -> Table:
+        names = [name for name in table.frame.columns if name in self.conversions]
+        columns = parallel.each(
+            lambda name: self.conversions[name].apply(table, name), names, rows=table.frame.height
+        )
+        notes = {name: [*table.notes.get(name, ()), *said] for name, said in self.notes.items()}
+        table = replace(
+            table.with_columns(columns),
+            notes={**table.notes, **notes},
+            problems={**self.problems, **table.problems},
+            categorical=table.categorical.union(filter(self.hints.verbatim, table.frame.columns)),
+        )
+        return without_missing_codes(table, self.hints)
+
+
+def decide(
+    spellings: Mapping[str, Spellings],
+    labels: Collection[str],
+    locate: Locate,
+    hints: Hints,
+    delimiter: str | None,
+    has_points: bool = False,
+) -> Meanings:
+    """`labels` are known to be text. `has_points` says that other columns have decimal points."""
+    size = sum(own.counts.height for own in spellings.values())
     columns = parallel.each(
-        lambda source: _Column.of(table, source, hints), sources, rows=table.frame.height
+        lambda name: _Column.of(name, spellings[name], locate, hints), list(spellings), rows=size
     )
-    numerals = [None if typed else _numerals(column) for column in columns]
+    numerals = [None if column.name in labels else _numerals(column) for column in columns]
     marks = {n.marks[0] for n in numerals if n and len(n.marks) == 1}
-    marks |= {"." for c in table.frame if c.dtype.is_float() and delimiter and _has_fractions(c)}
+    if has_points:
+        marks.add(".")
 
-    def convert(k: int) -> pl.Series:
+    def conversion(k: int) -> Conversion:
         column, numeral = columns[k], numerals[k]
         values = _numbers(column, numeral, hints, marks, delimiter) if numeral else None
-        if values is None and not typed and not column.problem:
+        if values is None and column.name not in labels and not column.problem:
             values = _dates(column, hints)
-        return column.filled(_labels(column) if values is None else values)
+        values = _labels(column) if values is None else values
+        convert = None if spellings[column.name].complete else column.convert
+        return Conversion(column.raw, values, tuple(column.missing), convert, column.plain)
 
-    frame = table.frame.with_columns(
-        parallel.each(convert, range(len(columns)), rows=table.frame.height)
+    conversions = parallel.each(conversion, range(len(columns)), rows=size)
+    return Meanings(
+        dict(zip(spellings, conversions, strict=True)),
+        {column.name: column.notes for column in columns},
+        {c.name: f"Column {c.name!r} {c.problem}" for c in columns if c.problem},
+        hints,
     )
-    notes = {name: list(said) for name, said in table.notes.items()}
-    for column in columns:
-        notes.setdefault(column.source.name, []).extend(column.notes)
-    problems = {
-        c.source.name: f"Column {c.source.name!r} {c.problem}" for c in columns if c.problem
-    }
-    verbatim = frozenset(filter(hints.verbatim, frame.columns))
-    table = replace(
-        table, frame=frame, notes=notes, problems=problems, categorical=table.categorical | verbatim
-    )
-    return without_missing_codes(table, hints)
-
-
-def _has_fractions(column: pl.Series) -> bool:
-    head = column.head(1000)
-    return bool((head != head.round()).any())
-
-
-def missing_codes(hints: Hints) -> list[float]:
-    """The values of `na` that are numbers."""
-    return (
-        pl.Series(hints.na, dtype=pl.String).cast(pl.Float64, strict=False).drop_nulls().to_list()
-    )
-
-
-def without_missing_codes(table: Table, hints: Hints) -> Table:
-    """Apply `na` to columns that already have a type."""
-    frame, notes = table.frame, dict(table.notes)
-    for column in table.frame if hints.na else ():
-        if column.dtype.is_numeric():
-            hit = column.cast(pl.Float64).is_in(missing_codes(hints)).fill_null(False)
-        elif column.dtype in (pl.String, pl.Categorical, pl.Enum):
-            hit = column.cast(pl.String).is_in(hints.na).fill_null(False)
-        else:
-            continue
-        if hit.any():
-            found = listing(
-                repr(str(value).removesuffix(".0")) for value in column.filter(hit).unique().sort()
-            )
-            notes[column.name] = [*notes.get(column.name, ()), f"read {found} as missing"]
-            frame = frame.with_columns(pl.when(~hit).then(column).alias(column.name))
-    return replace(table, frame=frame, notes=notes)
 
 
 def _numerals(column: _Column) -> Numerals | None:
@@ -184,7 +181,14 @@ def _numbers(
         column.notes.append("removed thousands separators")
     if units:
         column.notes.append("read 12% as 12" if units == ["%"] else f"removed the sign {units[0]}")
+    column.convert = partial(_as_numbers, mark, values.dtype)
+    column.plain = mark == "."
     return values
+
+
+def _as_numbers(mark: str, dtype: pl.DataType, texts: pl.Series) -> pl.Series:
+    numerals = Numerals.of(texts)
+    return numerals.plain(mark).cast(dtype, strict=False).set(~numerals.fits[mark], None)
 
 
 def _decimal_mark(
@@ -197,11 +201,18 @@ def _decimal_mark(
     # Among decimal points, 1,2 is more likely a list of answers than a number.
     if len(possible) == 1 and (hints.decimal or possible == ["."] or len(marks) < 2):
         return possible[0]
+    if hints.decimal == "," and numerals.marks == ["."] and not numerals.has(","):
+        column.notes.append("read points as decimal marks, since they cannot part thousands")
+        return "."
     if len(possible) == 2:
-        if len(marks) == 1:
-            return next(iter(marks))
-        if delimiter == "," or (delimiter != ";" and not numerals.bare.str.contains(",").any()):
-            return "."
+        mark = _likely_mark(numerals, marks, delimiter)
+        if mark is not None and not (numerals.has(mark) and numerals.look_whole()):
+            if not marks and delimiter not in (None, ",") and numerals.has(mark):
+                remedy = option("decimal", ",")
+                column.notes.append(
+                    f"read points as decimal marks (if they part thousands, use {remedy})"
+                )
+            return mark
         choices = " or ".join(option("decimal", mark) for mark in MARKS)
         column.problem = (
             f"is ambiguous: {column.first(numerals.punctuated)[1]}, which may have a decimal mark or "
@@ -218,6 +229,13 @@ def _decimal_mark(
     return None
 
 
+def _likely_mark(numerals: Numerals, marks: set[str], delimiter: str | None) -> str | None:
+    """For a column that would be numbers under either mark."""
+    if len(marks) == 1:
+        return next(iter(marks))
+    return "." if delimiter == "," or (delimiter != ";" and not numerals.has(",")) else None
+
+
 def _dates(column: _Column, hints: Hints) -> pl.Series | None:
     if hints.date_format:
         try:
@@ -228,7 +246,7 @@ def _dates(column: _Column, hints: Hints) -> pl.Series | None:
             ) from error
         if len(given) and not given.has_nulls():
             column.notes.append(f"read dates as {hints.date_format}")
-            return dates.simplest(given)
+            return _moments(column, given, partial(dates.parse, formats=(hints.date_format,)))
     if column.share(dates.look_like_dates(column.texts)) <= 0.5:
         return None
     readings = dates.readings(column.texts)
@@ -236,7 +254,8 @@ def _dates(column: _Column, hints: Hints) -> pl.Series | None:
     agreed = len(whole) == 2 and whole["day first"].equals(whole["month first"])
     if len(whole) == 1 or agreed:
         column.notes.append("read dates" + ("" if agreed else f" with the {next(iter(whole))}"))
-        return dates.simplest(next(iter(whole.values())))
+        order = next(iter(whole))
+        return _moments(column, whole[order], lambda texts: dates.readings(texts)[order])
     if whole:
         place = column.first(whole["day first"] != whole["month first"])[1]
         column.problem = (
@@ -253,10 +272,19 @@ def _dates(column: _Column, hints: Hints) -> pl.Series | None:
     return None
 
 
+def _moments(column: _Column, moments: pl.Series, parse: Convert) -> pl.Series:
+    values = dates.simplest(moments)
+    column.convert = lambda texts: parse(texts).cast(values.dtype)
+    return values
+
+
 def _labels(column: _Column) -> pl.Series:
     """Spellings that differ in case, width or a full stop become the commonest, unless they are ids."""
     if not column.texts.equals(column.raw):
         column.notes.append("trimmed spaces")
+    if doubtful := column.texts.filter(column.texts.is_in(["?", "??", "--", "---"])).to_list():
+        remedy = option("na", doubtful[:1])
+        column.notes.append(f"kept {doubtful[0]!r} as a label (if it means missing, use {remedy})")
     spellings = pl.DataFrame({"text": column.texts, "count": column.counts})
     spellings = spellings.with_columns(
         pl.col("count").sum().over("text"),
@@ -275,6 +303,8 @@ def _labels(column: _Column) -> pl.Series:
         }
     )
     column.notes.append(
-        f"read {listing(pairs, 4)} (to keep them apart, use {option('text', [column.source.name])})"
+        f"read {listing(pairs, 4)} (to keep them apart, use {option('text', [column.name])})"
     )
+    usual_spelling = dict(zip(column.texts.filter(changed), merged.filter(changed), strict=True))
+    column.convert = lambda texts: texts.replace(usual_spelling)
     return merged

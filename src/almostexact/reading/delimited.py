@@ -11,8 +11,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
-from itertools import islice
+from itertools import chain, islice, pairwise
 from typing import Any
 
 import numpy as np
@@ -21,10 +20,9 @@ import polars as pl
 from almostexact import limits
 from almostexact.errors import InputError, count, option
 from almostexact.reading import grid
-from almostexact.reading.cells import interpret
-from almostexact.reading.decoding import to_utf8
+from almostexact.reading.header import HEAD, Header, find_header
 from almostexact.reading.hints import Hints
-from almostexact.reading.table import Table
+from almostexact.reading.raw import Raw
 from almostexact.runtime import parallel
 
 _NAMES = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
@@ -32,30 +30,71 @@ _HEAD_BYTES = 1 << 18
 _BATCH_CELLS = 1 << 20
 _INTEGER = re.compile(r"-?\d{1,15}")
 _DECIMAL = re.compile(r"-?\d{1,15}(\.\d+)?([eE][-+]?\d+)?")
+_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}\.\d{3}")  # perhaps a whole number
 
+Types = list[type[pl.DataType]]
 Record = tuple[int, list[str]]  # the line on which a row starts, and its fields
 
 
-def read_delimited(raw: bytes, hints: Hints, name: str) -> Table:
-    data, notices = to_utf8(raw, hints.encoding, name)
-    delimiter = hints.delimiter
+class _Unfinished(InputError):
+    """A block ends within a quoted field. That is an error only in the last block."""
+
+    def __init__(self, line: int) -> None:
+        super().__init__(_bad_quote(line))
+        self.line = line
+
+
+def read_delimited(blocks: Iterator[bytes], hints: Hints, name: str, alone: bool) -> Iterator[Raw]:
+    """If one block is `alone` in the table, plain numbers are read as such, which is quicker."""
+    data, delimiter = next(blocks), hints.delimiter
+    while not _has_head(data) and (more := next(blocks, None)) is not None:
+        data += more
     if declared := re.match(rb'"?sep=(.)"?\n', data):  # Excel's way to say it
         delimiter, data = delimiter or declared[1].decode(), data[declared.end() - 1 :]
     with _long_fields():
         head = _head(data)
         delimiter = delimiter or _sniff(head)
         records = _sample(head, delimiter)
-        header = grid.find_header([fields for _, fields in records], hints.landmark, name)
-        rest = records[header.position + 1 :]
-        first = rest[0][0] if rest else data.count(b"\n") + 2
-        read = _read_regular(data, delimiter, first, header, [fields for _, fields in rest], hints)
-        body, lines = read or _read_any(data, delimiter, first, len(header.names), name)
-    _check_fields(body, lines, name)
-    titles = sum(any(map(str.strip, fields)) for _, fields in records[: header.position])
-    table = grid.assemble(header, body, lines, titles, name, "line")
+    header = find_header([fields for _, fields in records], hints, name, "line")
+    rest = records[header.last + 1 :]
+    first = rest[0][0] if rest else data.count(b"\n") + 2
+    sample = [fields for _, fields in rest]
+    regular = bool(sample) and delimiter != " " and {*map(len, sample)} == {len(header.names)}
+    types: Types | None = None
+    if regular:
+        types = (
+            _guessed(header, sample, delimiter, hints) if alone else [pl.String] * len(sample[0])
+        )
+    bodies = _bodies(chain([data], blocks), delimiter, first, len(header.names), types, name)
+    notices = []
     if delimiter != "," and not hints.delimiter:
         notices.append(f"Fields are separated by {_NAMES.get(delimiter, repr(delimiter))}.")
-    return interpret(replace(table, notices=(*notices, *table.notices)), hints, delimiter)
+    for table in grid.assemble(header, bodies, hints, name, "line"):
+        yield Raw(table.noting(*notices), "CSV", delimiter)
+
+
+def _bodies(
+    blocks: Iterator[bytes], delimiter: str, first: int, width: int, types: Types | None, name: str
+) -> Iterator[grid.Body]:
+    """The rows from line `first` on. Lines that a block leaves undecided open the next one."""
+    carried, top = b"", 1  # `top` is the number of the first line at hand
+    for block, following in pairwise(chain(blocks, [None])):
+        assert block is not None
+        data = carried + block
+        read = None if types is None else _read_regular(data, delimiter, first - top, types)
+        if read is not None:
+            body, lines, resume = read, first + np.arange(read.height), first + read.height
+        else:
+            with _long_fields():
+                body, lines, resume = _read_any(
+                    data, delimiter, (top, first), width, name, following is None
+                )
+        _check_fields(body, lines, name)
+        yield body, lines
+        if following is not None:
+            undecided = top + data.count(b"\n") - resume
+            carried = b"\n".join([b"", *data.rsplit(b"\n", undecided + 1)[-undecided - 1 :]])
+            top, first = resume - 1, resume
 
 
 @contextmanager
@@ -65,6 +104,10 @@ def _long_fields() -> Iterator[None]:
         yield
     finally:
         csv.field_size_limit(previous)
+
+
+def _has_head(data: bytes) -> bool:
+    return len(data) > _HEAD_BYTES and (data.count(b"\n") > 30 or len(data) > limits.LINE)
 
 
 def _head(data: bytes) -> str:
@@ -87,10 +130,16 @@ def _records(
     except csv.Error as error:
         if "limit" in str(error):
             raise _too_long(f"line {line}") from None
-        raise InputError(
-            f"Line {line} has a quotation mark that is never closed, or text right after a closing "
-            'one. Within a quoted field, write a quotation mark twice ("").'
-        ) from None
+        if "end of data" in str(error):
+            raise _Unfinished(line) from None
+        raise InputError(_bad_quote(line)) from None
+
+
+def _bad_quote(line: int) -> str:
+    return (
+        f"Line {line} has a quotation mark that is never closed, or text right after a closing "
+        'one. Within a quoted field, write a quotation mark twice ("").'
+    )
 
 
 def _too_long(place: str) -> InputError:
@@ -101,7 +150,7 @@ def _too_long(place: str) -> InputError:
 
 
 def _sample(head: str, delimiter: str) -> list[Record]:
-    return list(islice(_records(io.StringIO(head), delimiter, strict=False), grid.HEAD))
+    return list(islice(_records(io.StringIO(head), delimiter, strict=False), HEAD))
 
 
 def _sniff(head: str) -> str:
@@ -120,39 +169,36 @@ def _sniff(head: str) -> str:
 
     found = {delimiter: evidence(delimiter) for delimiter in ",;\t|" if delimiter in head}
     most = max((rows for rows, _ in found.values()), default=0)
-    if 2 * most < min(head.count("\n"), grid.HEAD) and evidence(" ")[0] > most:
+    if 2 * most < min(head.count("\n"), HEAD) and evidence(" ")[0] > most:
         return " "
     return max(
         (d for d in found if found[d][0] >= 0.9 * most), key=lambda d: found[d][::-1], default=","
     )
 
 
-def _read_regular(
-    data: bytes,
-    delimiter: str,
-    first: int,
-    header: grid.Header,
-    sample: list[list[str]],
-    hints: Hints,
-) -> tuple[pl.DataFrame, np.ndarray] | None:
-    """The body and its lines, if each line is one whole row."""
-    width, start = len(header.names), 0
-    if not sample or delimiter == " " or any(len(fields) != width for fields in sample):
-        return None
-    for _ in range(first - 1):
-        start = data.index(b"\n", start) + 1
-    delimiters, breaks, padded = _census(data, start, delimiter)
-    rows = breaks + (not data.endswith(b"\n"))
-    plain = not padded and delimiter != ";" and hints.decimal != ","
-    guessed = [
+def _guessed(header: Header, sample: list[list[str]], delimiter: str, hints: Hints) -> Types:
+    plain = delimiter != ";" and hints.decimal != ","
+    return [
         _guess(column) if plain and not hints.verbatim(label) else pl.String
         for label, column in zip(header.names, zip(*sample, strict=True), strict=True)
     ]
-    for types in dict.fromkeys([tuple(guessed), (pl.String,) * width]):
+
+
+def _read_regular(data: bytes, delimiter: str, skip: int, guessed: Types) -> pl.DataFrame | None:
+    """The rows after `skip` lines, if each line is one whole row."""
+    width, start = len(guessed), 0
+    for _ in range(skip):
+        start = data.index(b"\n", start) + 1
+    if start == len(data):
+        return None
+    delimiters, breaks, padded = _census(data, start, delimiter)
+    rows = breaks + (not data.endswith(b"\n"))
+    texts_only: Types = [pl.String] * width
+    for types in [texts_only] if padded or guessed == texts_only else [guessed, texts_only]:
         try:
             schema: dict[str, Any] = {str(k): dtype for k, dtype in enumerate(types)}
             body = pl.read_csv(
-                data, has_header=False, separator=delimiter, skip_lines=first - 1, schema=schema
+                data, has_header=False, separator=delimiter, skip_lines=skip, schema=schema
             )
         except pl.exceptions.PolarsError:
             continue
@@ -165,7 +211,7 @@ def _read_regular(
             )
         if body.height != rows or delimiters != rows * (width - 1):
             return None
-        return body.with_columns(map(blank_to_null, texts)), np.arange(first, first + rows)
+        return body.with_columns(map(blank_to_null, texts))
     return None
 
 
@@ -173,6 +219,8 @@ def _guess(fields: tuple[str, ...]) -> type[pl.DataType]:
     filled = set(fields) - {""}
     if filled and all(map(_INTEGER.fullmatch, filled)):
         return pl.Int64
+    if all(_THOUSANDS.fullmatch(field) for field in filled if "." in field):
+        return pl.String
     return pl.Float64 if filled and all(map(_DECIMAL.fullmatch, filled)) else pl.String
 
 
@@ -202,27 +250,45 @@ def blank_to_null(column: pl.Series) -> pl.Series:
 
 
 def _read_any(
-    data: bytes, delimiter: str, first: int, width: int, name: str
-) -> tuple[pl.DataFrame, np.ndarray]:
+    data: bytes, delimiter: str, lines_at: tuple[int, int], width: int, name: str, last: bool
+) -> tuple[pl.DataFrame, np.ndarray, int]:
+    """The rows, their lines, and the line to go on from.
+
+    `lines_at` has the number of the first line of `data`, and that of its first row.
+    """
+    top, first = lines_at
+    resume = top + data.count(b"\n")
     spaces = re.escape(" \t".replace(delimiter, "")).encode()
     data = re.sub(b'"[%s]+(?=%s|\n|$)' % (spaces, re.escape(delimiter.encode())), b'"', data)
     text = io.TextIOWrapper(io.BytesIO(data), "utf-8", newline="\n")
-    records = _regular(_records(islice(text, first - 1, None), delimiter, True, first), width, name)
+    notes: list[Record] = []
+
+    def finished() -> Iterator[Record]:
+        nonlocal resume
+        try:
+            yield from _records(islice(text, first - top, None), delimiter, True, first)
+        except _Unfinished as error:
+            if last:
+                raise InputError(str(error)) from None
+            resume = error.line
+
+    records = _regular(finished(), width, name, notes)
     schema, frames, lines = dict.fromkeys(map(str, range(width)), pl.String), [], []
     while batch := list(islice(records, _BATCH_CELLS // width + 1)):
-        frames.append(
-            pl.DataFrame(
-                list(zip(*(fields for _, fields in batch), strict=True)), schema, orient="col"
-            )
-        )
+        columns = list(zip(*(fields for _, fields in batch), strict=True))
+        frames.append(pl.DataFrame(columns, schema, orient="col"))
         lines += [line for line, _ in batch]
-    body = pl.concat(frames) if frames else pl.DataFrame(schema=schema)
-    return pl.DataFrame([blank_to_null(column) for column in body]), np.array(lines, np.int64)
+    if notes and not last:  # they are notes only if no row follows them
+        resume = notes[0][0]
+        lines = [line for line in lines if line < resume]
+    body = pl.concat(frames)[: len(lines)] if frames else pl.DataFrame(schema=schema)
+    return pl.DataFrame(list(map(blank_to_null, body))), np.array(lines, np.int64), resume
 
 
-def _regular(records: Iterator[Record], width: int, name: str) -> Iterator[Record]:
-    """Every row at the header's width. Only blank lines and closing notes may fall short."""
-    notes: list[Record] = []
+def _regular(
+    records: Iterator[Record], width: int, name: str, notes: list[Record]
+) -> Iterator[Record]:
+    """Every row at the header's width. Only blank lines and closing `notes` may fall short."""
     for line, fields in records:
         if len(fields) < width and any(map(str.strip, fields)):
             if not grid.is_footnote(fields[0]) or 2 * len(fields) > width + 1:

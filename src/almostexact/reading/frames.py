@@ -2,6 +2,7 @@
 
 import os
 import sys
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -10,9 +11,10 @@ import polars as pl
 
 from almostexact import limits
 from almostexact.errors import InputError, option
-from almostexact.reading.files import read_file
 from almostexact.reading.hints import Hints
-from almostexact.reading.table import Table, check_names, no_rows
+from almostexact.reading.naming import differing_copies, distinct_names, with_copies_settled
+from almostexact.reading.table import Table, no_rows
+from almostexact.reading.whole import read_files
 
 
 def is_path(data: object) -> bool:
@@ -21,9 +23,11 @@ def is_path(data: object) -> bool:
 
 def read_table(data: Any, hints: Hints, name: str = "the data") -> Table:
     if is_path(data):
-        table = replace(read_file(os.fspath(data), hints), file=os.path.basename(data))
+        table = read_files(os.fspath(data), hints)
     else:
         table = _convert(data, name)
+        if table.copies:
+            table = with_copies_settled(table, differing_copies(table))
     if table.frame.height > limits.ROWS:
         raise InputError(
             f"{table.name} has over {limits.ROWS:,} rows. Use {option('engine', 'duckdb')}."
@@ -35,16 +39,19 @@ def read_table(data: Any, hints: Hints, name: str = "the data") -> Table:
 
 def _convert(data: Any, name: str) -> Table:
     if isinstance(data, pl.LazyFrame):
-        return Table(data.collect(), name=name)
+        return _convert(data.collect(), name)
     if isinstance(data, pl.DataFrame):
-        return Table(data.clone(), name=name)
+        if not any(hasattr(dtype, "ext_name") for dtype in data.dtypes):
+            return Table(data.clone(), name=name)
+        return replace(_convert(data.to_arrow(), name), kind="polars")
     # A library that has not been imported cannot have made `data`.
     pandas, arrow = sys.modules.get("pandas"), sys.modules.get("pyarrow")
     if pandas and isinstance(data, pandas.DataFrame):
         return _from_pandas(data, name, pandas)
     if arrow and isinstance(data, arrow.Table | arrow.RecordBatch):
-        check_names(data.schema.names, name)
-        return Table(pl.DataFrame(data), "arrow", name)
+        from almostexact.reading.arrow import from_arrow
+
+        return replace(from_arrow(data, name), kind="arrow")
     raise InputError(
         f"Cannot read {name} from a {type(data).__name__}. Pass a pandas, polars or Arrow table, "
         "or the path of a file."
@@ -52,18 +59,36 @@ def _convert(data: Any, name: str) -> Table:
 
 
 def _from_pandas(data: Any, name: str, pandas: Any) -> Table:
-    names = [str(column) for column in data.columns]
-    check_names(names, name)
+    names, copies = distinct_names([str(column) for column in data.columns])
     # From pandas 3 a shallow copy is safe from the caller's later changes.
     own = data.copy(deep=int(pandas.__version__.split(".")[0]) < 3)
-    columns, categorical = [], set()
+    columns, categorical, periods = [], set(), set()
     for label, (_, values) in zip(names, own.items(), strict=True):
+        if isinstance(getattr(values.dtype, "categories", values).dtype, pandas.PeriodDtype):
+            periods.add(label)
         if isinstance(values.dtype, pandas.CategoricalDtype):
             categorical.add(label)
             columns.append(_categories(values.array).alias(label))
         else:
             columns.append(plain_series(values).alias(label))
-    return Table(pl.DataFrame(columns), "pandas", name, own, frozenset(categorical))
+    table = Table(pl.DataFrame(columns), "pandas", name, own, frozenset(categorical))
+    return replace(table, periods=frozenset(periods), copies=copies)
+
+
+def with_index(table: Table, names: Iterable[str | None]) -> Table:
+    """Levels of a pandas index become columns, where they are named and no column is."""
+    if table.original is None:
+        return table
+    index, wanted = table.original.index, set(names) - set(table.frame.columns)
+    levels = {str(name): k for k, name in enumerate(index.names) if name is not None}
+    columns = [
+        plain_series(index.get_level_values(k).to_series()).alias(name)
+        for name, k in levels.items()
+        if name in wanted
+    ]
+    if not columns:
+        return table
+    return replace(table.with_columns(columns), index=(*table.index, *(c.name for c in columns)))
 
 
 def _categories(values: Any) -> pl.Series:
@@ -84,10 +109,12 @@ def plain_series(values: Any) -> pl.Series:
     if not str(values.dtype).startswith(("interval", "period")):
         import pyarrow as pa
 
+        from almostexact.reading.arrow import to_series
+
         try:
             plain = values.sparse.to_dense() if hasattr(values, "sparse") else values
-            return pl.Series(pa.array(plain, from_pandas=True))
-        except (pa.ArrowException, OverflowError):
+            return to_series(pa.array(plain, from_pandas=True))
+        except (pa.ArrowException, OverflowError, TypeError, ValueError):
             pass  # values of mixed kinds, which can still be told apart as text
     texts = [None if gap else str(value) for value, gap in zip(values, values.isna(), strict=True)]
     return pl.Series(texts, dtype=pl.String)

@@ -1,104 +1,113 @@
-"""Find the table in a grid of cells: below any titles, above any footnotes, without blanks."""
+"""Keep the rows of a table that are units: no blanks, totals, repeated headers or footnotes."""
 
 import re
-import unicodedata
-from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
 
-from almostexact import limits
-from almostexact.errors import InputError, count, listing
-from almostexact.reading.hints import fold
-from almostexact.reading.table import Table, check_names
-from almostexact.runtime.arrays import Ints
+from almostexact.errors import count, listing
+from almostexact.reading.header import Header, tidy_name
+from almostexact.reading.hints import Hints, fold
+from almostexact.reading.naming import named_table
+from almostexact.reading.table import Table
+from almostexact.runtime.arrays import Bools, Ints
 
-HEAD = 200  # rows that are searched for the header
-_NO_NAME = re.compile(r"(Unnamed: \d+(\.\d+)?|\.\.\.\d+|__index_level_\d+__)?")
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b"))
 _MOST_FOOTNOTES = 10
+_SUMMARY = (
+    r"(?i)^\W*(grand |sub[- ]?)?(totals?|totale|totaal|gesamt|summe|sum|mean|average|avg|median"
+    r"|count|overall|all|min|max|minimum|maximum|sd|std|stdev)\b|\b(sub)?totals?\W*$"
+)
 
-
-@dataclass(frozen=True)
-class Header:
-    position: int  # among the rows given
-    names: list[str]
-
-
-def tidy_name(cell: str) -> str:
-    return " ".join(unicodedata.normalize("NFC", cell).translate(_INVISIBLE).split())
-
-
-def find_header(rows: Sequence[Sequence[str]], landmark: str | None, name: str) -> Header:
-    """The first row that names the columns in use below it; an index may go unnamed."""
-    filled = [{k for k, cell in enumerate(row) if cell.strip()} for row in rows]
-    if not any(filled):
-        raise InputError(f"There are no rows in {name}: the file is empty.")
-    widest = max(map(len, filled))
-    if max(map(len, rows)) > limits.COLUMNS:
-        raise InputError(
-            f"{name} has over {limits.COLUMNS:,} columns, which is the limit. Remove some."
-        )
-    width = Counter(
-        len(row) for row, cells in zip(rows, filled, strict=True) if 2 * len(cells) > widest
-    ).most_common(1)[0][0]
-    wide = [i for i, cells in enumerate(filled) if 2 * len(cells) > widest]
-    named = [
-        i
-        for i in wide
-        if landmark and fold(landmark) in (fold(tidy_name(cell)) for cell in rows[i])
-    ]
-    whole = [i for i in wide[:10] if len(rows[i]) == width and len(filled[i]) >= widest - 1]
-    position = (named or wide)[0]
-    if not named and whole and not _is_data(rows[whole[0]]):
-        position = (
-            whole[0]
-            if len(rows[position]) != width - 1 or not _is_data(rows[position + 1])
-            else position
-        )
-    names = [tidy_name(cell) for cell in rows[position]]
-    below = [
-        row
-        for row, cells in zip(rows[position + 1 :], filled[position + 1 :], strict=True)
-        if cells
-    ]
-    if (
-        below
-        and all(len(row) == len(names) + 1 for row in below)
-        and any(row[-1].strip() for row in below)
-    ):
-        names.insert(0, "")  # R's write.table gives row names no heading at all
-    return Header(position, names)
-
-
-def _is_data(row: Sequence[str]) -> bool:
-    return any(re.fullmatch(r"[-+]?[\d.,]+", cell.strip()) for cell in row)
+Body = tuple[pl.DataFrame, Ints]  # cells, and the line of the file that each row is on
 
 
 def assemble(
-    header: Header, body: pl.DataFrame, lines: Ints, titles: int, name: str, unit: str
-) -> Table:
-    """Name the columns of `body`, whose rows are at `lines` of the file, and trim it."""
-    notices = [
-        f"{count(titles, unit)} above the header {'was' if titles == 1 else 'were'} skipped."
-    ] * bool(titles)
-    if all(column.has_nulls() for column in body):
-        filled = body.select(pl.sum_horizontal(pl.all().is_not_null())).to_series().to_numpy()
-        keep = filled > 0
-        notices += [f"{count(int((~keep).sum()), 'empty row')} skipped."] * (not keep.all())
-        body, lines = body.filter(keep), lines[keep]
+    header: Header, bodies: Iterable[Body], hints: Hints, name: str, unit: str
+) -> Iterator[Table]:
+    """Name and trim each block of a table's rows. The last one says what was skipped."""
+    skipped: dict[str, list[int]] = defaultdict(list)
+    empty, waiting = 0, None
+
+    def table(body: pl.DataFrame, lines: Ints) -> Table:
+        named = named_table(header.names, body.get_columns(), name)
+        return replace(named, lines=lines, line_word=unit)
+
+    for body, lines in bodies:
+        if all(column.has_nulls() for column in body):
+            keep = body.select(pl.any_horizontal(pl.all().is_not_null())).to_series().to_numpy()
+            empty += int(np.count_nonzero(~keep))
+            body, lines = body.filter(keep), lines[keep]
+        if waiting is not None:
+            # The rows that may prove to be footnotes move on to the next block.
+            ready = max(len(waiting[1]) - _MOST_FOOTNOTES, 0)
+            yield table(*_units(header, waiting[0][:ready], waiting[1][:ready], hints, skipped))
+            body, lines = pl.concat([waiting[0][ready:], body]), np.r_[waiting[1][ready:], lines]
+        waiting = body, lines
+    assert waiting is not None
+    body, lines = _units(header, *waiting, hints, skipped)
+    notices = list(header.notices)
+    if empty:
+        notices.append(f"{count(empty, 'empty row')} skipped.")
+    for what, places in skipped.items():
+        notices.append(f"Skipped as {what}: {unit} {listing(places, 5)}.")
     if footnotes := _footnotes(body):
         notices.append(
             f"{count(footnotes, unit)} of notes below the table skipped, from {unit} "
             f"{lines[-footnotes]}."
         )
         body, lines = body[:-footnotes], lines[:-footnotes]
-    frame, unnamed, said = name_columns(header.names, body, name)
-    return Table(
-        frame, name=name, unnamed=unnamed, lines=lines, line_word=unit, notices=(*notices, *said)
-    )
+    yield table(body, lines).noting(*notices)
+
+
+def _units(
+    header: Header, body: pl.DataFrame, lines: Ints, hints: Hints, skipped: dict[str, list[int]]
+) -> Body:
+    """Without the rows that are in neither arm, and that say what else they are."""
+    folded = [fold(name) for name in header.names]
+    if hints.landmark is None or fold(hints.landmark) not in folded:
+        return body, lines
+    treatment = body.to_series(folded.index(fold(hints.landmark)))
+    if not any(column.dtype == pl.String for column in body):
+        return body, lines
+    usual = treatment.drop_nulls().alias("value").value_counts().sort("count", "value")["value"]
+    odd = (~treatment.is_in(usual.tail(2).implode())).fill_null(True).arg_true().to_numpy()
+    keep = np.ones(len(lines), bool)
+    tests = {"a repeated header": _repeats_header, "totals": _holds_totals}
+    for what, test in tests.items() if len(odd) else ():
+        if len(rows := odd[test(header, body, treatment, odd)]):
+            skipped[what] += lines[rows].tolist()
+            keep[rows] = False
+    return (body, lines) if keep.all() else (body.filter(keep), lines[keep])
+
+
+def _repeats_header(header: Header, body: pl.DataFrame, treatment: pl.Series, odd: Ints) -> Bools:
+    if treatment.dtype != pl.String:
+        return np.zeros(len(odd), bool)
+    same = np.zeros(len(odd))
+    for name, column in zip(header.names, body[odd].cast(pl.String), strict=True):
+        spellings = [cell for cell in column.drop_nulls().unique() if tidy_name(cell) == name]
+        same += (
+            column.is_in(pl.Series(spellings, dtype=pl.String).implode())
+            .fill_null(False)
+            .to_numpy()
+        )
+    return np.asarray(2 * same > len(header.names))
+
+
+def _holds_totals(_: Header, body: pl.DataFrame, treatment: pl.Series, odd: Ints) -> Bools:
+    """A word such as Total opens the row, and is no label that units have too."""
+    opening = body[odd].select(pl.coalesce(pl.all().cast(pl.String))).to_series()
+    found = opening.str.contains(_SUMMARY).fill_null(False)
+    if not found.any():
+        return found.to_numpy()
+    others = np.ones(body.height, bool)
+    others[odd[found.to_numpy()]] = False
+    for column in body.filter(others).select(pl.col(pl.String)):
+        found &= ~opening.is_in(column.drop_nulls().unique().implode()).fill_null(False)
+    return found.to_numpy()
 
 
 def _footnotes(body: pl.DataFrame) -> int:
@@ -114,33 +123,3 @@ def _footnotes(body: pl.DataFrame) -> int:
 
 def is_footnote(cell: object) -> bool:
     return isinstance(cell, str) and bool(re.search(r"^\s*[#*(]|[^\W\d]\S* \S", cell))
-
-
-def name_columns(
-    names: Sequence[str], body: pl.DataFrame, name: str
-) -> tuple[pl.DataFrame, frozenset[str], list[str]]:
-    """Columns without a name are dropped if empty or a mere count, and else set apart."""
-    check_names([label for label in names if not _NO_NAME.fullmatch(label)], name)
-    columns, unnamed, notices = [], [], []
-    for k, (label, column) in enumerate(zip(names, body, strict=True)):
-        if not _NO_NAME.fullmatch(label):
-            columns.append(column.alias(label))
-        elif column.null_count() == len(column):
-            notices.append("Empty columns without a name were skipped.")
-        elif _counts_rows(column):
-            notices.append("A column of row numbers without a name was skipped.")
-        else:
-            label = f"column_{k + 1}"
-            while label in names:
-                label += "_"
-            columns.append(column.alias(label))
-            unnamed.append(label)
-    notices += [f"Columns without a name are called {listing(unnamed)}."] * bool(unnamed)
-    return pl.DataFrame(columns), frozenset(unnamed), list(dict.fromkeys(notices))
-
-
-def _counts_rows(column: pl.Series) -> bool:
-    if column.dtype != pl.String and not column.dtype.is_numeric():
-        return False
-    numbers = column.cast(pl.Float64, strict=False).to_numpy()
-    return bool(numbers[0] in (0, 1) and (np.diff(numbers) == 1).all())

@@ -20,6 +20,7 @@ class Hints:
     encoding: str | None = None
     date_format: str | None = None
     landmark: str | None = field(default=None, compare=False)  # a column that the header must have
+    named: tuple[str, ...] = field(default=(), compare=False)  # all columns that options name
     borrowed: bool = field(default=False, compare=False)  # meant for another file, so may not fit
 
     def given(self) -> dict[str, Any]:

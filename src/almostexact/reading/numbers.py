@@ -53,8 +53,28 @@ class Numerals:
         """Leading zeros, or more digits than a number holds, would be lost."""
         return bool(self.bare.str.contains(r"^0[0-9]+$|^-?[0-9]{19,}$").any())
 
-    def values(self, decimal: str) -> pl.Series:
+    def has(self, mark: str) -> bool:
+        return bool(self.bare.str.contains(mark, literal=True).any())
+
+    def look_whole(self) -> bool:
+        """Whether numbers that fit either mark are like 850 and 1.250, rather than 2 and 1.125.
+
+        A writer that gives 1.250 its last zero would also give one to 2.
+        """
+        bare = self.bare.filter(~self.punctuated).cast(pl.Float64, strict=False).abs()
+        bare = bare.filter(bare > 0)
+        if bare.is_empty() or not (bare < 1000).all():
+            return False
+        marked = self.bare.filter(self.punctuated)
+        padded = marked.str.ends_with("0").any() or len(marked) >= 10
+        return bool((bare >= 100).all() or (padded and len(bare) >= 3))
+
+    def plain(self, decimal: str) -> pl.Series:
+        """With decimal points, and nothing between the thousands."""
         plain = self.bare.str.replace_all("[, '\u2019]" if decimal == "." else "[. '\u2019]", "")
-        plain = plain.str.replace(",", ".", literal=True)
+        return plain.str.replace(",", ".", literal=True)
+
+    def values(self, decimal: str) -> pl.Series:
+        plain = self.plain(decimal)
         whole = plain.cast(pl.Int64, strict=False)
         return plain.cast(pl.Float64) if whole.has_nulls() else whole

@@ -1,27 +1,34 @@
 """Read Stata, SPSS and SAS files, with their value labels and missing codes, through ReadStat."""
 
+import re
 from collections import Counter
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import polars as pl
 
 from almostexact.errors import InputError, listing, option
-from almostexact.reading.cells import interpret, missing_codes
 from almostexact.reading.hints import Hints
+from almostexact.reading.missing_codes import missing_codes
+from almostexact.reading.raw import Raw
 from almostexact.reading.table import Table
 
+_DURATION = re.compile(r"([DM]?TIME|HHMM|MMSS|HOUR)[\d.]*")  # formats of a number of seconds
 PACKAGES = {"dta": "Stata", "sav": "SPSS", "por": "SPSS", "sas7bdat": "SAS", "xport": "SAS"}
 
 
-def read_statistical(path: Path, kind: str, hints: Hints, name: str) -> Table:
+def read_statistical(path: Path, kind: str, hints: Hints, name: str) -> Raw:
     import pyreadstat
 
     settings: dict[str, Any] = {"encoding": hints.encoding} if hints.encoding else {}
     try:
-        frame, meta = getattr(pyreadstat, f"read_{kind}")(
-            str(path), output_format="polars", **settings
+        read = partial(
+            getattr(pyreadstat, f"read_{kind}"), str(path), output_format="polars", **settings
         )
+        frame, meta = read()
+        frame = _with_durations(frame, meta, read)
         labels = dict(meta.variable_value_labels) | _catalogue(path, meta, kind)
     except (
         pyreadstat.ReadstatError,
@@ -34,19 +41,41 @@ def read_statistical(path: Path, kind: str, hints: Hints, name: str) -> Table:
             f"not Unicode, name the encoding with {option('encoding')}."
         ) from None
 
-    columns, codes, notes = [], dict[str, pl.Series](), dict[str, list[str]]()
+    columns, value_labels, notes = [], {}, {}
     for column in frame:
         if meta.readstat_variable_types.get(column.name) == "float" and column.dtype.is_float():
             column = column.cast(pl.Float32)
         if column.dtype.is_float():
             column = column.fill_nan(None)
         if labels.get(column.name) and not column.dtype.is_temporal():
-            column, notes[column.name], numbers = _labelled(column, labels[column.name], hints)
-            codes |= {} if numbers is None else {column.name: numbers}
+            coded = column.dtype.is_numeric()
+            column, notes[column.name], used = _labelled(column, labels[column.name], hints)
+            if coded:
+                value_labels[column.name] = used
         columns.append(column)
+    table = Table(pl.DataFrame(columns), name=name, notes=notes, value_labels=value_labels)
     notice = f"Read as {PACKAGES[kind]}, with the file's own missing codes as missing."
-    table = Table(pl.DataFrame(columns), name=name, notices=(notice,), notes=notes, codes=codes)
-    return interpret(table, hints, typed=True)
+    return Raw(table.noting(notice), PACKAGES[kind])
+
+
+def _with_durations(frame: pl.DataFrame, meta: Any, read: Callable[..., Any]) -> pl.DataFrame:
+    """ReadStat gives a time of day, which wraps at 24 hours. One that fits in a day stays so."""
+    formats = meta.original_variable_types
+    names = [name for name in frame.columns if _DURATION.fullmatch(formats.get(name) or "")]
+    if not names:
+        return frame
+    for seconds in read(usecols=names, disable_datetime_conversion=True)[0]:
+        if not seconds.dtype.is_numeric():
+            continue
+        seconds = seconds.cast(pl.Float64).fill_nan(None)
+        within_a_day = seconds.is_between(0, 86_400, closed="left").all()
+        if frame[seconds.name].dtype.is_temporal() and not (
+            within_a_day and frame[seconds.name].dtype == pl.Time
+        ):
+            frame = frame.with_columns(
+                (seconds * 1e6).round().cast(pl.Int64).cast(pl.Duration("us"))
+            )
+    return frame
 
 
 def _catalogue(path: Path, meta: Any, kind: str) -> dict[str, dict[Any, str]]:
@@ -63,8 +92,8 @@ def _catalogue(path: Path, meta: Any, kind: str) -> dict[str, dict[Any, str]]:
 
 def _labelled(
     column: pl.Series, labels: dict[Any, str], hints: Hints
-) -> tuple[pl.Series, list[str], pl.Series | None]:
-    """The column as labels if all its values have one, notes, and then also its numbers."""
+) -> tuple[pl.Series, list[str], dict[float, str]]:
+    """The column as labels if all its values have one, notes, and the labels that are in use."""
     seen, notes = column.drop_nulls().unique().sort().to_list(), []
     if gone := [v for v in seen if labels.get(v) in hints.na or v in missing_codes(hints)]:
         column = column.set(column.is_in(gone).fill_null(False), None)
@@ -79,7 +108,7 @@ def _labelled(
             f"{remedy})"
         )
     if len(named) < len(seen) or not seen:
-        return column, notes, None
+        return column, notes, {value: labels[value] for value in named}
     repeats = Counter(labels[value] for value in seen)
     texts = [
         labels[value] + (f" ({value})" if repeats[labels[value]] > 1 else "") for value in seen
@@ -87,4 +116,4 @@ def _labelled(
     as_labels = column.replace_strict(seen, texts, default=None, return_dtype=pl.String).cast(
         pl.Enum(texts)
     )
-    return as_labels, [*notes, "used value labels"], column if column.dtype.is_numeric() else None
+    return as_labels, [*notes, "used value labels"], dict(zip(seen, texts, strict=True))

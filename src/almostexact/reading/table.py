@@ -1,6 +1,6 @@
 """A typed table, and the way back to the caller's kind of table."""
 
-from collections import Counter
+from bisect import bisect_right
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
@@ -25,10 +25,16 @@ class Table:
     notes: Mapping[str, Sequence[str]] = field(default_factory=dict)  # and about each column
     problems: Mapping[str, str] = field(default_factory=dict)  # why a column cannot be used as read
     unnamed: frozenset[str] = frozenset()  # columns whose names are ours
-    codes: Mapping[str, pl.Series] = field(default_factory=dict)  # the numbers behind value labels
+    value_labels: Mapping[str, Mapping[float, str]] = field(default_factory=dict)
+    periods: frozenset[str] = frozenset()  # labels such as 2020Q1 that stand for spans of time
+    copies: Mapping[str, str] = field(
+        default_factory=dict
+    )  # our name for a repeated name: that name
     lines: Ints | None = None  # where each row is in the file
     line_word: str = "line"  # without `lines`, any other word stands for a place that is unknown
     file: str | None = None  # its name, if it was read from one
+    parts: tuple[tuple[int, str], ...] = ()  # of several files: the first row and the name of each
+    index: tuple[str, ...] = ()  # columns that were taken from the index of `original`
 
     def column(self, name: str, role: str) -> pl.Series:
         """A column whose values are to be used."""
@@ -47,7 +53,13 @@ class Table:
         """Where a row is, in words for a message."""
         if self.lines is None:
             return f"row {row}" if self.line_word == "line" else self.line_word
-        return f"{self.line_word} {self.lines[row]}"
+        if not self.parts:
+            return f"{self.line_word} {self.lines[row]}"
+        _, file = self.parts[bisect_right(self.parts, row, key=lambda part: part[0]) - 1]
+        return f"{self.line_word} {self.lines[row]} of {file}"
+
+    def noting(self, *notices: str) -> "Table":
+        return replace(self, notices=(*self.notices, *notices))
 
     def answering_to(self, names: Iterable[str]) -> "Table":
         """In a file, a header that differs from a name only in case or spaces takes that name."""
@@ -59,20 +71,32 @@ class Table:
                 renamed.setdefault(alike[0], name)
         if not renamed:
             return self
-
-        def moved(values: Mapping[str, Any]) -> dict[str, Any]:
-            return {renamed.get(name, name): value for name, value in values.items()}
-
         pairs = listing(f"{old!r} as {new!r}" for old, new in renamed.items())
+        return self.renamed(renamed).noting(f"Read the header {pairs}.")
+
+    def renamed(self, names: Mapping[str, str]) -> "Table":
+        def moved(values: Mapping[str, Any]) -> dict[str, Any]:
+            return {names.get(name, name): value for name, value in values.items()}
+
+        def among(chosen: frozenset[str]) -> frozenset[str]:
+            return frozenset(names.get(name, name) for name in chosen)
+
         return replace(
             self,
-            frame=self.frame.rename(renamed),
-            categorical=frozenset(renamed.get(name, name) for name in self.categorical),
-            notices=(*self.notices, f"Read the header {pairs}."),
+            frame=with_names(self.frame, names),
+            categorical=among(self.categorical),
+            unnamed=among(self.unnamed),
+            periods=among(self.periods),
             notes=moved(self.notes),
             problems=moved(self.problems),
-            codes=moved(self.codes),
+            value_labels=moved(self.value_labels),
+            copies={names.get(a, a): names.get(b, b) for a, b in self.copies.items()},
         )
+
+    def with_columns(self, columns: Iterable[pl.Series]) -> "Table":
+        """Polars would take a name such as `*` or `^a$` for a pattern."""
+        merged = {column.name: column for column in (*self.frame, *columns)}
+        return replace(self, frame=pl.DataFrame(list(merged.values())))
 
     def inferred(self, names: Iterable[str]) -> list[str]:
         """What was inferred about the file, and about these columns of it."""
@@ -100,7 +124,7 @@ class Table:
         """Input rows, with our columns on either side."""
         renamed = make_room(self.frame.columns, [*before.columns, *after.columns])
         if self.original is None:
-            inputs = self.frame[rows].rename(renamed)
+            inputs = with_names(self.frame[rows], renamed)
             return self.give(pl.DataFrame([*before, *inputs, *after]))
         chosen = self.original.iloc[rows].rename(columns=renamed)
         ours = to_pandas(pl.DataFrame([*before, *after]))
@@ -111,29 +135,31 @@ class Table:
         return chosen
 
 
-def make_room(theirs: Sequence[str], ours: Sequence[str]) -> dict[str, str]:
-    """New names for the user's columns that have one of our names: `group` is `group_input`."""
-    taken, renamed = {*theirs, *ours}, {}
+def with_names(frame: pl.DataFrame, names: Mapping[str, str]) -> pl.DataFrame:
+    return pl.DataFrame([column.alias(names.get(column.name, column.name)) for column in frame])
+
+
+def make_room(theirs: Sequence[str], ours: Sequence[str], any_case: bool = False) -> dict[str, str]:
+    """New names for the user's columns that have one of our names: `group` is `group_input`.
+
+    SQL engines take `Group` and `group` for one name, so with `any_case` no two names are alike.
+    """
+    key = str.lower if any_case else str
+    reserved, taken = set(map(key, ours)), set(map(key, [*theirs, *ours]))
+    renamed = {}
     for name in theirs:
-        if name in ours:
+        if key(name) in reserved:
             other = name
-            while other in taken:
+            while key(other) in taken:
                 other += "_input"
             renamed[name] = other
-            taken.add(other)
+            taken.add(key(other))
+        reserved.add(key(name))
     return renamed
 
 
 def no_rows(where: str) -> InputError:
     return InputError(f"There are no rows in {where}: the table is empty.")
-
-
-def check_names(names: Sequence[str], where: str) -> None:
-    if twice := [repr(name) for name, times in Counter(names).items() if times > 1]:
-        raise InputError(
-            f"There are duplicate column names in {where}: {listing(twice)}. Rename or remove "
-            "the copies."
-        )
 
 
 def to_arrow(frame: pl.DataFrame) -> Any:

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from almostexact.encoding.arms import read_arms, read_outcome
+from almostexact.encoding.arms import read_arms
 from almostexact.encoding.levels import Rule, encode_column, tidy
+from almostexact.encoding.outcome import read_outcome
 from almostexact.encoding.selection import unusable
 from almostexact.errors import InputError, count, listing, shorten
 from almostexact.options import DEFAULT_BINS

@@ -80,9 +80,10 @@ def _study(manifest: folder.Manifest, parts: dict[str, Path], arrays: Arrays) ->
         runs = [_run(sample, manifest["runs"][k], _under(arrays, f"run/{k}/")) for k in own]
         analyses.append(Analysis(sample, Weighting.of_matched(runs)))
     arms = Arms(arrays["treated"], arrays["known"], tuple(manifest["arms"]), ())
+    options = Options(**_tuples(manifest["options"]))
     return Study(
-        options=Options(**_tuples(manifest["options"])),
-        table=_table(manifest["table"], parts),
+        options=options,
+        table=_table(manifest["table"], parts, [options.id, options.cluster]),
         encoded=Encoded(samples[0], arms, arrays["included"], manifest["excluded"], ()),
         analyses=tuple(analyses),
         holdout_rows=manifest["holdout_rows"],
@@ -99,7 +100,8 @@ def _under(arrays: Arrays, prefix: str) -> Arrays:
     }
 
 
-def _table(described: dict[str, Any], parts: dict[str, Path]) -> Table:
+def _table(described: dict[str, Any], parts: dict[str, Path], roles: list[str | None]) -> Table:
+    """A column in `roles` may be a level of the pandas index."""
     frame = pl.read_parquet(parts["data"], glob=False)
     table = Table(
         frame,
@@ -111,9 +113,13 @@ def _table(described: dict[str, Any], parts: dict[str, Path]) -> Table:
     )
     if table.kind != "pandas":
         return table
+    levels = pl.read_parquet(parts["index"], glob=False)
+    named = dict(zip(described["index"], levels, strict=True))
+    taken = [name for name in dict.fromkeys(roles) if name and name not in frame.columns]
+    table = replace(table.with_columns(named[n].alias(n) for n in taken), index=tuple(taken))
     if importlib.util.find_spec("pandas") is None:
         return replace(table, kind="polars")
-    index = to_pandas(pl.read_parquet(parts["index"], glob=False))
+    index = to_pandas(levels)
     labels = index.set_index(list(index.columns)).index.set_names(described["index"])
     return replace(table, original=frame.to_pandas().set_axis(labels))
 

@@ -28,11 +28,7 @@ def save(study: Study, summary: Summary, place: Path, page: Callable[[], str]) -
 
 def _write_state(study: Study, staging: Path) -> folder.Manifest:
     encoded, sample, table = study.encoded, study.sample, study.table
-    frame = table.frame.with_columns(
-        pl.Series(column.name, [None if v is None else str(v) for v in column], pl.String)
-        for column in table.frame
-        if column.dtype == pl.Object
-    )
+    frame = pl.DataFrame([_storable(c) for c in table.frame if c.name not in table.index])
     frame.write_parquet(staging / "data.parquet")
     levels = [
         covariate.levels.implode().alias(str(j)) for j, covariate in enumerate(sample.covariates)
@@ -87,6 +83,14 @@ def _write_state(study: Study, staging: Path) -> folder.Manifest:
         "holdout_rows": study.holdout_rows,
         "notices": study.notices,
     }
+
+
+def _storable(column: pl.Series) -> pl.Series:
+    """Parquet has no type for Python's objects, or for a struct without fields."""
+    if column.dtype != pl.Object and "Struct({})" not in str(column.dtype):
+        return column
+    texts = [None if value is None else str(value) for value in column.to_list()]
+    return pl.Series(column.name, texts, pl.String)
 
 
 def _write_index(index: Any, staging: Path) -> list[str | None]:

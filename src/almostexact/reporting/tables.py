@@ -1,9 +1,11 @@
 """The tables of a result, as polars frames."""
 
+from typing import Any
+
 import numpy as np
 import polars as pl
 
-from almostexact.errors import InputError, option
+from almostexact.errors import InputError, listing, option
 from almostexact.estimation.run import Run
 from almostexact.estimation.study import Study
 from almostexact.estimation.tabulate import (
@@ -15,7 +17,9 @@ from almostexact.estimation.tabulate import (
     group_table,
     with_id,
 )
-from almostexact.runtime.arrays import Bools, Ints
+from almostexact.options import column_name
+from almostexact.reading.table import make_room
+from almostexact.runtime.arrays import Bools, Floats, Ints
 
 
 def group_numbers(study: Study) -> pl.Series:
@@ -35,6 +39,25 @@ def units(study: Study) -> pl.DataFrame:
         *(column.gather(groups) for column in group_figures(study.shown)),
     ]
     return with_id(ours, None if study.options.id is None else study.table.frame[study.options.id])
+
+
+def matched_data(study: Study, weights: Floats, given: dict[str, str]) -> tuple[Any, list[str]]:
+    """In the caller's kind of table, and warnings. `given` has the name for each of our columns."""
+    names = {role: column_name(role, name) for role, name in given.items()}
+    if len(set(names.values())) < len(names):
+        raise InputError(f"{listing(map(option, names))} must name three different columns.")
+    rows = np.flatnonzero(weights)
+    before = pl.DataFrame({names["row"]: rows})
+    after = pl.DataFrame({names["group"]: group_numbers(study), names["weight"]: weights})[rows]
+    theirs = [name for name in study.table.frame.columns if name not in study.table.index]
+    renamed = make_room(theirs, list(names.values()))
+    cautions = [
+        f"In the matched data, {name!r} is the matching's {role}, and your column of that name is "
+        f'{renamed[name]!r}. To keep your name, use matched_data({role}="match_{role}").'
+        for role, name in names.items()
+        if name in renamed
+    ]
+    return study.table.give_rows(rows, before, after), cautions
 
 
 def groups(study: Study, chosen: Ints | slice = slice(None)) -> pl.DataFrame:
