@@ -101,7 +101,7 @@ def test_input_error_is_a_value_error():
 def test_when_nothing_matches_the_result_says_why_and_what_to_relax():
     with pytest.warns(ae.MatchWarning, match="Nothing was matched"):
         result = match(DATA.with_columns(site="t"), exact=["site"])
-    assert "The arms share no value of site. To relax that, raise max_loss, shorten exact" in words(
+    assert "share no value of site. The other arm has too few units with their site" in words(
         result
     )
     assert result.effect().estimate is None

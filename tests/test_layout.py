@@ -17,6 +17,7 @@ LAYERS = [
     "importance",
     "matching",
     "estimation",
+    "diagnostics",
     "engines",
     "reporting",
     "result pipeline datasets",

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from almostexact.combinations import check_combinations
+from almostexact.diagnostics.checks import dangers
 from almostexact.engines.choice import choose_engine
-from almostexact.estimation.diagnostics import dangers
 from almostexact.options import DEFAULT_BINS, parse_options
 from almostexact.pipeline import conduct, input_files, read_inputs
 from almostexact.reading.hints import parse_hints

@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import numpy as np
 import polars as pl
 
+from almostexact.diagnostics.checks import att_dangers
+from almostexact.diagnostics.matches import Matched
 from almostexact.engines import choice, stages
 from almostexact.errors import InputError, option
-from almostexact.estimation import diagnostics
 from almostexact.estimation.effects import Effect, effect
 from almostexact.estimation.sensitivity import Sensitivity, sensitivity
 from almostexact.estimation.study import no_outcome
@@ -22,6 +23,7 @@ from almostexact.options import Options, flag
 from almostexact.options import choice as one_of
 from almostexact.reading.hints import Hints
 from almostexact.reporting import browser, folder, notices, report
+from almostexact.reporting.confidential import FEWEST_SHOWN
 from almostexact.reporting.summary import Findings, Summary, summarise
 from almostexact.result import Result, checked_estimand, checked_level, warn
 from almostexact.runtime.arrays import Floats
@@ -81,11 +83,9 @@ def _findings(found: stages.Outcome, options: Options, hints: Hints, file: str |
     encoding = found.encoding
     census = found.census
     covariates = found.plan.covariates
-    names = [covariate.name for covariate in covariates]
-    warnings = [*importance.warnings, diagnostics.nothing_matched(options, [], len(names))]
-    if census.groups:
-        aside = np.array(names)[importance.screened].tolist()
-        warnings[-1:] = diagnostics.att_dangers(census, found.balances["att"], aside, options)
+    limit = importance.max_loss(options)
+    matched = Matched(options, found.evidence, census, importance.screened, limit, None)
+    warnings = att_dangers(matched, hints, list(importance.warnings), found.balances["att"])
     said = [*found.survey.notices, *importance.notices, *found.notices]
     said += notices.covariate_notices(options, covariates, importance.screened)
     said += notices.holdout_notices(options, found.learned_on, 10**9, int(encoding.included.max()))
@@ -105,7 +105,7 @@ def _findings(found: stages.Outcome, options: Options, hints: Hints, file: str |
         effects={key: effect([sums], encoding.binary, 0.95) for key, sums in found.effects.items()},
         binary=encoding.binary,
         source=importance.source,
-        limit=importance.max_loss(options),
+        limit=limit,
         stop=None,
         holdout_rows=found.learned_on,
         warnings=warnings,
@@ -212,14 +212,24 @@ class LargeResult(Result):
             return plots.balance(self._digest.balances[checked_estimand(estimand)])
         if kind != "cates":
             return getattr(plots, kind)(self.covariates)
-        sampled = len(self._digest.cates) < self._sums("att", True).units
-        return plots.cates(self._digest.cates, self._summary["outcome"], "treated unit", sampled)
+        return self._cates(0)
+
+    def _cates(self, fewest: int) -> "Figure":
+        from almostexact.reporting import plots
+
+        cates, outcome = self._digest.cates, self._summary["outcome"]
+        sampled = len(cates) < self._sums("att", True).units
+        return plots.cates(cates, outcome, "treated unit", sampled, fewest)
 
     def _page(self, confidential: bool, by: str | None) -> str:
         if by is not None:
             self._refuse(option("by"))
         summary, kinds = self._summary, _PLOTS if self._digest.effects else _PLOTS[:-1]
-        pictures = [report.picture(self.plot(kind), report.CAPTIONS[kind]) for kind in kinds]
+        fewest = FEWEST_SHOWN if confidential else 0
+        drawn = {
+            kind: self._cates(fewest) if kind == "cates" else self.plot(kind) for kind in kinds
+        }
+        pictures = [report.picture(figure, report.CAPTIONS[kind]) for kind, figure in drawn.items()]
         groups = (
             None if confidential else browser.without_members(summary, self._digest.some_groups)
         )

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any, overload
 import numpy as np
 import polars as pl
 
+from almostexact.diagnostics.checks import dangers, why_nothing_matched
 from almostexact.errors import InputError, MatchWarning
-from almostexact.estimation.diagnostics import dangers, why_nothing_matched
 from almostexact.estimation.effects import Effect
 from almostexact.estimation.sensitivity import Sensitivity, sensitivity_of
 from almostexact.estimation.smoothing import smooth

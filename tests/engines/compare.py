@@ -99,4 +99,4 @@ def assert_same_as_in_memory(result, collect, data, options):
         "holdout_rows",
     ):
         assert ours[key] == theirs[key]
-    assert ours["warnings"] == theirs["warnings"] or not ours["groups"]
+    assert ours["warnings"] == theirs["warnings"]

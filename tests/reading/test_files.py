@@ -453,9 +453,10 @@ def test_limits_are_refused_clearly(file, monkeypatch, tmp_path):
     assert "There are 2,001 covariates, and the limit is 2,000" in refusal(wide)
     with xlsxwriter.Workbook(tmp_path / "far.xlsx") as book:
         sheet = book.add_worksheet()
-        for k in range(11_000):
+        for k in range(100):
             sheet.write(50 * k, k, 1)
-    assert "over 100,000,000 cells" in refusal(tmp_path / "far.xlsx")
+    monkeypatch.setattr(limits, "CELLS", 9_000)
+    assert "over 9,000 cells" in refusal(tmp_path / "far.xlsx")
     monkeypatch.setattr(limits, "LEVELS", 50)
     assert "Covariate 'age' has 60 levels" in refusal(CLEAN, bins=None, covariates=["age"])
 

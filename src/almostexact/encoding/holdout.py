@@ -27,6 +27,16 @@ def split_ranks(sizes: list[int], share: float, seed: int) -> list[Ints]:
     return ranks
 
 
+def some_ranks(included: Ints, most: Ints | int, seed: int) -> tuple[Ints, Ints]:
+    """Up to `most` of each arm, at random."""
+    generator = np.random.default_rng(seed)
+    sizes = zip(included, np.minimum(most, included), strict=True)
+    control, treated = (
+        np.sort(generator.choice(rows, size, replace=False)) for rows, size in sizes
+    )
+    return control, treated
+
+
 def folds(treated: Bools, seed: int) -> list[Bools]:
     """The holdout of each rotation. No row is in two, and on large data most are in none."""
     generator = np.random.default_rng(seed)

@@ -130,13 +130,16 @@ def encode_chunks(post: Post, source: Source, options: Options, found: Survey) -
     )
 
 
-def _encode_chunk(options: Options, found: Survey, key: int, table: Table) -> Letters:
+def arms_of(table: Table, options: Options, found: Survey) -> pl.Series:
     treatment = tidy(table.frame[options.treatment])
     if treatment.dtype == pl.Enum:
         treatment = treatment.cast(pl.String)
-    arms = treatment.is_in(pl.Series(found.treated_values, dtype=treatment.dtype).implode()).alias(
-        "treated"
-    )
+    treated = pl.Series(found.treated_values, dtype=treatment.dtype)
+    return treatment.is_in(treated.implode()).alias("treated")
+
+
+def _encode_chunk(options: Options, found: Survey, key: int, table: Table) -> Letters:
+    arms = arms_of(table, options, found)
     known, treated = arms.is_not_null().to_numpy(), arms.fill_null(False).to_numpy()
     outcome = None if options.outcome is None else read_outcome(table, options.outcome)[0]
     columns = [usable_column(table, covariate.name) for covariate in found.covariates]
@@ -204,16 +207,6 @@ def held_ranks(included: Ints, options: Options) -> Ranks:
         return np.zeros(0, np.int64), np.zeros(0, np.int64)
     control, treated = map(
         np.sort, holdout.split_ranks(included.tolist(), options.holdout, options.seed)
-    )
-    return control, treated
-
-
-def some_ranks(included: Ints, most: Ints | int, seed: int) -> Ranks:
-    """Up to `most` of each arm, at random."""
-    generator = np.random.default_rng(seed)
-    sizes = zip(included, np.minimum(most, included), strict=True)
-    control, treated = (
-        np.sort(generator.choice(rows, size, replace=False)) for rows, size in sizes
     )
     return control, treated
 

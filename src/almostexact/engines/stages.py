@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from almostexact.engines import estimate, exchange, outputs, planning, search
-from almostexact.engines.chunks import Encoding, encode_chunks, held_ranks, some_ranks
+from almostexact.diagnostics.evidence import Evidence
+from almostexact.encoding.holdout import some_ranks
+from almostexact.engines import checking, estimate, exchange, outputs, planning, search
+from almostexact.engines.chunks import Encoding, encode_chunks, held_ranks
 from almostexact.engines.post import Letters, Post, Route, Source
 from almostexact.engines.search import Plan
 from almostexact.engines.survey import Survey, survey
@@ -33,6 +35,7 @@ class Outcome:
 
     survey: Survey
     encoding: Encoding
+    evidence: Evidence
     plan: Plan
     census: Census
     effects: dict[tuple[str, bool], EffectSums]
@@ -88,6 +91,7 @@ class _Stages:
 def run(post: Post, source: Source, holdout: Source | None, options: Options) -> Outcome:
     found = survey(post, source, options)
     encoding = encode_chunks(post, source, options, found)
+    evidence = checking.gather(post, source, options, found, encoding)
     plan, selection, tally, learned_on, notices = _plan(post, found, encoding, holdout, options)
     dealt = post.each(
         encoding.route, partial(planning.deal, plan, selection), "Dealing rows to shards"
@@ -122,6 +126,7 @@ def run(post: Post, source: Source, holdout: Source | None, options: Options) ->
     return Outcome(
         survey=found,
         encoding=encoding,
+        evidence=evidence,
         plan=plan,
         census=replace(total(stages.results("census")), groups=groups),
         effects=total(stages.results("effects") or [{}]),

@@ -149,3 +149,11 @@ def balance_table(summed: BalanceSums, estimand: str) -> pl.DataFrame:
             ),
         ]
     )
+
+
+def worst_lines(balance: pl.DataFrame, column: str) -> pl.DataFrame:
+    """Each covariate's line with the largest difference in `column`, largest first."""
+    ordered = balance.sort(
+        pl.col(column).abs(), descending=True, nulls_last=True, maintain_order=True
+    )
+    return ordered.unique("covariate", keep="first", maintain_order=True)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -35,6 +36,7 @@ class Study:
     notices: tuple[str, ...]
     hints: Hints
     inputs: tuple[Path, ...] = ()  # files that saving must not overwrite
+    examined: list[Any] = field(default_factory=list)  # what the diagnostics found, once asked
     _balances: dict[str, pl.DataFrame] = field(default_factory=dict)
     _clusters: dict[str, Ints] = field(default_factory=dict)
 

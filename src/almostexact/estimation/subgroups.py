@@ -28,7 +28,7 @@ def subgroup_effects(
     A subgroup's effect averages over its own matched units, with whatever donors they have.
     """
     study.require_outcome("An effect")
-    covariate, codes = _subgroups(study, by)
+    covariate, codes = subgroups_of(study, by)
     warnings = []
     if by not in study.sample.names or study.analyses[0].screened[study.sample.names.index(by)]:
         study = replace(
@@ -52,7 +52,7 @@ def effects_table(labels: pl.Series, effects: list[Effect]) -> pl.DataFrame:
     return frame.insert_column(0, labels.alias(name))
 
 
-def _subgroups(study: Study, by: str) -> tuple[Covariate, Ints]:
+def subgroups_of(study: Study, by: str) -> tuple[Covariate, Ints]:
     column, options = study.table.column(by, "Subgroup column"), study.options
     if by in (options.treatment, options.outcome):
         raise InputError(

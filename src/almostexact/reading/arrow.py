@@ -109,7 +109,9 @@ def _periods(values: Any, frequency: str) -> pl.Series:
 
 
 def _whole(values: Any) -> Any:
-    return values.combine_chunks() if isinstance(values, pa.ChunkedArray) else values
+    if not isinstance(values, pa.ChunkedArray):
+        return values
+    return values.combine_chunks() if values.num_chunks else pa.nulls(0, values.type)
 
 
 def _stored(values: Any) -> Any:
@@ -161,7 +163,7 @@ def finite_dates(column: pl.Series) -> pl.Series:
         day = round(_DAY * _TICKS[column.dtype.time_unit])
     else:
         return column
-    ticks, ends = column.to_physical(), ((_FIRST_DAY + 1) * day, _LAST_DAY * day)
+    ticks, ends = column.alias("ticks").to_physical(), ((_FIRST_DAY + 1) * day, _LAST_DAY * day)
     if ticks.is_between(*ends).all():
         return column
-    return ticks.clip(*ends).cast(column.dtype)
+    return ticks.clip(*ends).cast(column.dtype).alias(column.name)

@@ -12,7 +12,12 @@ import polars as pl
 from almostexact import limits
 from almostexact.errors import InputError, option
 from almostexact.reading.hints import Hints
-from almostexact.reading.naming import differing_copies, distinct_names, with_copies_settled
+from almostexact.reading.naming import (
+    differing_copies,
+    distinct_names,
+    literal_name,
+    with_copies_settled,
+)
 from almostexact.reading.table import Table, no_rows
 from almostexact.reading.whole import read_files
 
@@ -41,7 +46,8 @@ def _convert(data: Any, name: str) -> Table:
     if isinstance(data, pl.LazyFrame):
         return _convert(data.collect(), name)
     if isinstance(data, pl.DataFrame):
-        if not any(hasattr(dtype, "ext_name") for dtype in data.dtypes):
+        plain = not any(hasattr(dtype, "ext_name") for dtype in data.dtypes)
+        if plain and list(map(literal_name, data.columns)) == data.columns:
             return Table(data.clone(), name=name)
         return replace(_convert(data.to_arrow(), name), kind="polars")
     # A library that has not been imported cannot have made `data`.

@@ -36,7 +36,7 @@ def find_header(rows: Rows, hints: Hints, name: str, unit: str) -> Header:
     first = last = _main_row(rows, hints.landmark, name)
     names = _names(rows, first)
     data = [row for row in rows[first + 1 :] if len(row) == len(names) and any(map(str.strip, row))]
-    notices = []
+    skipped = []
     if first and _completes(above := _tidy(rows[first - 1]), names, data, hints):
         names, first = _joined(above, names, hints), first - 1
     for row in rows[last + 1 : last + 1 + _MOST_EXTRA]:
@@ -46,9 +46,15 @@ def find_header(rows: Rows, hints: Hints, name: str, unit: str) -> Header:
         if last == first + 1 and _refines(_tidy(row), names, hints):
             names = _joined(names, _tidy(row), hints)
         else:
-            notices.append(f"Labels or units below the header were skipped: {_sample(row)}.")
-    if len(notices) < last - first:
-        notices.insert(0, f"The header has two {unit}s, which were joined.")
+            skipped.append(row)
+    notices = []
+    if len(skipped) < last - first:
+        notices.append(f"The header has two {unit}s, which were joined.")
+    if skipped:
+        notices.append(
+            f"{count(len(skipped), unit)} of labels or units below the header skipped, from the one "
+            f"with {_sample(skipped[0])}."
+        )
     if titles := sum(any(map(str.strip, row)) for row in rows[:first]):
         verb = "was" if titles == 1 else "were"
         notices.insert(0, f"{count(titles, unit)} above the header {verb} skipped.")

@@ -13,8 +13,14 @@ from almostexact.reading.table import Table
 _NO_NAME = re.compile(r"(Unnamed: \d+(\.\d+)?|\.\.\.\d+|__index_level_\d+__)?")
 
 
+def literal_name(name: str) -> str:
+    """Polars takes a name such as `^a$` for a pattern, so it is put in brackets."""
+    return f"[{name}]" if name.startswith("^") and name.endswith("$") else name
+
+
 def distinct_names(names: Sequence[str]) -> tuple[list[str], dict[str, str]]:
     """The second `age` is `age (2)`. Also gives, for each such copy, the name that it repeats."""
+    names = list(map(literal_name, names))
     taken, seen, distinct, copies = set(names), set(), [], {}
     for name in names:
         own, number = name, 1

@@ -94,7 +94,7 @@ class Table:
         )
 
     def with_columns(self, columns: Iterable[pl.Series]) -> "Table":
-        """Polars would take a name such as `*` or `^a$` for a pattern."""
+        """Polars would take a name such as `*` for a pattern."""
         merged = {column.name: column for column in (*self.frame, *columns)}
         return replace(self, frame=pl.DataFrame(list(merged.values())))
 

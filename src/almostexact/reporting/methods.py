@@ -6,7 +6,7 @@ from typing import Any
 from almostexact import __version__
 from almostexact.errors import as_argument, count, listing
 from almostexact.reporting.summary import Summary
-from almostexact.reporting.text import METHODS
+from almostexact.reporting.text import METHODS, in_input
 
 _CITED = "(Liu, Dieng, Roy, Rudin and Volfovsky, 2019)"
 _HOW = {
@@ -64,10 +64,10 @@ def paragraph(summary: Summary) -> str:
         settings["missing"] == "impute"
     )
     treated, control = (
-        f"{summary[f'matched_{arm}']:,} of {summary[f'matched_{arm}'] + summary[f'unmatched_{arm}']:,}"
+        f"{summary[f'matched_{arm}']:,} of all {in_input(summary, arm):,}"
         for arm in ("treated", "control")
     )
-    said.append(f"We matched {treated} eligible treated units, and {control} controls.")
+    said.append(f"We matched {treated} treated units, and {control} controls.")
     if summary["effects"]:
         clustered = (
             f", and are robust to clustering by {settings['cluster']}"

@@ -7,10 +7,10 @@ import numpy as np
 import polars as pl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from almostexact.errors import count, shorten
-from almostexact.estimation.diagnostics import worst_lines
+from almostexact.estimation.balance import worst_lines
 from almostexact.reporting.document import printable
 from almostexact.runtime.arrays import Floats
 
@@ -110,20 +110,30 @@ def balance(table: pl.DataFrame) -> Figure:
     return figure
 
 
-def cates(values: Floats, outcome: str, whom: str, sampled: bool = False) -> Figure:
+def cates(
+    values: Floats, outcome: str, whom: str, sampled: bool = False, fewest: int = 0
+) -> Figure:
+    """With `fewest`, no bar has fewer units, and the bars' edges are round numbers."""
     figure, axes = _frame("Effects in units' own groups", f"CATE on {_label(outcome, 40)}")
     axes.set_ylabel(f"Matched {whom}s{' (a sample)' * sampled}")
-    if not len(values):
-        _say_empty(axes, "No unit was matched.")
+    if len(values) <= 2 * fewest:
+        _say_empty(axes, "Too few units were matched." if len(values) else "No unit was matched.")
         return figure
-    low, high = np.quantile(values, [0.005, 0.995], method="nearest")
+    tail = max(0.005, fewest / len(values))
+    low, high = np.quantile(values, [tail, 1 - tail], method="nearest")
     if high - low <= 1e-9 * abs(high):
         low, high = low - max(abs(low), 1) / 2, high + max(abs(high), 1) / 2
     bins = int(np.clip(np.sqrt(len(values)), 5, 50))
-    axes.hist(
-        np.clip(values, low, high),
-        bins,
-        range=(low, high),
+    edges: Any = np.linspace(low, high, bins + 1)
+    if fewest:
+        edges = MaxNLocator(max(bins // 2, 3)).tick_values(low, high)
+    heights = np.histogram(np.clip(values, edges[0], edges[-1]), edges)[0]
+    shown = np.where(heights >= fewest, heights, 0)
+    axes.bar(
+        edges[:-1],
+        shown,
+        np.diff(edges),
+        align="edge",
         color=BLUE,
         edgecolor="white",
         linewidth=0.4,

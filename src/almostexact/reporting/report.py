@@ -14,6 +14,7 @@ from almostexact.errors import shorten
 from almostexact.estimation.sensitivity import Sensitivity, sensitivity_of
 from almostexact.estimation.study import Study
 from almostexact.reporting import browser, figures, methods, text
+from almostexact.reporting.confidential import FEWEST_SHOWN, confidential_summary
 from almostexact.reporting.document import Points, Section, as_html
 from almostexact.reporting.summary import Summary
 from almostexact.runtime import progress
@@ -21,7 +22,6 @@ from almostexact.runtime import progress
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-SMALLEST_PUBLIC_SUBGROUP = 10
 CAPTIONS = {
     "importance": "The share of importance that a match gives up by ignoring the covariate.",
     "matched_on": "Important covariates are kept for all or most units; the weakest go first.",
@@ -57,6 +57,8 @@ def page(
     groups: browser.Browser | None,
 ) -> str:
     """Without `groups`, the page is for a confidential study."""
+    if groups is None:
+        summary = confidential_summary(summary)
     body = _opening(summary)
     if summary["effects"] and summary["groups"]:
         effects = text.effects(summary)
@@ -66,8 +68,8 @@ def page(
     if groups is None:
         left_out = (
             "This report is for a confidential study. It leaves out all row-level data: the groups, "
-            "their members, notes that quote the data, and subgroups of under "
-            f"{SMALLEST_PUBLIC_SUBGROUP} units."
+            "their members, notes that quote the data, and any value, label, subgroup or bar of "
+            f"under {FEWEST_SHOWN} units."
         )
         body += as_html([Section("Matched groups", [left_out])], "h2")
     elif summary["groups"]:
@@ -77,7 +79,7 @@ def page(
         body += (
             f'<script type="application/json" id="data">{browser.as_script(groups.data)}</script>'
         )
-    return _document(summary, body + _closing(summary, groups is None))
+    return _document(summary, body + _closing(summary))
 
 
 def _document(summary: Summary, body: str) -> str:
@@ -104,13 +106,14 @@ def _title(summary: Summary) -> str:
 
 
 def _opening(summary: Summary) -> str:
-    opening = (
-        f'<p class="kicker">{html.escape(text.opening(summary).title)}</p>'
-        f"<h1>{html.escape(_title(summary))}</h1><p "
-        f'class="finding">{html.escape(text.finding(summary))}</p>'
-    )
-    warned = as_html([Section("Warnings", [Points(summary["warnings"])])], "h2")
-    return opening + f'<aside class="warnings">{warned}</aside>' * bool(summary["warnings"])
+    parts = [
+        f'<p class="kicker">{html.escape(text.title(summary))}</p>',
+        f"<h1>{html.escape(_title(summary))}</h1>",
+    ]
+    if summary["warnings"]:
+        warned = as_html([Section("Warnings", [Points(summary["warnings"])])], "h2")
+        parts.append(f'<aside class="warnings">{warned}</aside>')
+    return "".join([*parts, f'<p class="finding">{html.escape(text.finding(summary))}</p>'])
 
 
 def _plots(study: Study, summary: Summary, confidential: bool, by: str | None) -> list[str]:
@@ -124,7 +127,7 @@ def _plots(study: Study, summary: Summary, confidential: bool, by: str | None) -
     drawn: list[str] = []
     for kind in kinds:
         progress.advance("Drawing the report", len(drawn), len(kinds))
-        fewest = SMALLEST_PUBLIC_SUBGROUP * confidential
+        fewest = FEWEST_SHOWN if confidential else 0
         figure, cautions = figures.draw(
             study, kind, "att", by if kind == "subgroups" else None, fewest
         )
@@ -152,9 +155,9 @@ def picture(figure: "Figure", caption: str) -> str:
     return f'<figure><img alt="{title}" src="{source}">{words}</figure>'
 
 
-def _closing(summary: Summary, confidential: bool) -> str:
+def _closing(summary: Summary) -> str:
     sections = [Section("Methods", [methods.paragraph(summary)])]
-    if summary["notices"] and not confidential:
+    if summary["notices"]:
         sections.append(Section("Notes", [Points(summary["notices"])]))
     calls = filter(None, [methods.command(summary), methods.python_call(summary)])
     repeat = "".join(f"<pre>{html.escape(call)}</pre>" for call in calls)

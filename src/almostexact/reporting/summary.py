@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from almostexact.errors import option
+from almostexact.diagnostics.checks import dangers
+from almostexact.errors import listing, option
+from almostexact.estimation.balance import MISSING_LEVEL, worst_lines
 from almostexact.estimation.census import Census
-from almostexact.estimation.diagnostics import dangers, worst_lines
 from almostexact.estimation.effects import Effect
 from almostexact.estimation.study import Study
 from almostexact.estimation.tabulate import STATUSES
@@ -93,7 +94,7 @@ def summarise(found: Findings) -> Summary:
         },
         "excluded": sum(found.excluded.values()),
         "excluded_for": found.excluded,
-        "unmatched_because": why_unmatched(options, found.limit, found.stop),
+        "unmatched_because": _why_unmatched(found),
         "stopped_because": _why_stopped(found),
         "groups": census.groups,
         "matched_exactly": census.exactly,
@@ -120,6 +121,14 @@ def summarise(found: Findings) -> Summary:
         | found.hints.given(),
     }
     return dict(json.loads(json.dumps(summary, allow_nan=False)))
+
+
+def _why_unmatched(found: Findings) -> str:
+    options = found.options
+    holed = found.balance.filter(level=MISSING_LEVEL)["covariate"]
+    barring = [name for name in options.exact if name in holed and options.missing == "skip"]
+    why = why_unmatched(options, found.limit, found.stop)
+    return f"{listing(barring)} is missing, or {why}" if barring else why
 
 
 def _why_stopped(found: Findings) -> str:

@@ -4,8 +4,8 @@ import math
 from dataclasses import fields
 from typing import Any
 
+from almostexact.diagnostics.matches import LEAST_MATCHED
 from almostexact.errors import count, listing, shorten
-from almostexact.estimation.diagnostics import LEAST_MATCHED
 from almostexact.estimation.effects import Effect, figure, interval_text, p_text, ratio_text
 from almostexact.estimation.tabulate import STATUSES
 from almostexact.reporting.document import Grid, Points, Section
@@ -23,9 +23,11 @@ POPULATIONS = {"att": "the treated", "atc": "the controls", "ate": "all units"}
 
 
 def sections(summary: Summary) -> list[Section]:
-    found = [opening(summary)]
     if summary["warnings"]:
-        found.append(Section("Warnings", [Points(summary["warnings"])]))
+        warned = Section("Warnings", [Points(summary["warnings"])])
+        found = [Section(title(summary), []), warned, Section("Finding", [finding(summary)])]
+    else:
+        found = [Section(title(summary), [finding(summary)])]
     if summary["effects"] and summary["groups"]:
         found.append(effects(summary))
     found += [who(summary), matched_on(summary)]
@@ -65,14 +67,29 @@ def finding(summary: Summary) -> str:
         f"is {figure(effect.estimate, effect.se)}"
     )
     if effect.se is None:
-        return f"{text}. {effect.note}"
-    return f"{text} ({effect.level:.0%} interval {interval_text(effect)})."
+        return f"{text}. {effect.note} {_rests_on(summary, effect.n)}"
+    interval = f"{effect.level:.0%} interval {interval_text(effect)}"
+    return f"{text} ({interval}). {_rests_on(summary, effect.n)}"
 
 
-def opening(summary: Summary) -> Section:
-    return Section(
-        f"Almost-exact matching of {count(summary['rows'], 'row')} by {METHODS[summary['method']]}",
-        [finding(summary)],
+def in_input(summary: Summary, arm: str) -> int:
+    return sum(summary[f"{status}_{arm}"] for status in STATUSES)
+
+
+def _rests_on(summary: Summary, units: int) -> str:
+    """How many of all the input's treated units an ATT is about."""
+    total = in_input(summary, "treated")
+    if units == total:
+        return "That is all of the input's treated units."
+    words = {"holdout": "in the holdout", "unmatched": "unmatched", "excluded": "excluded"}
+    others = [f"{n:,} {word}" for key, word in words.items() if (n := summary[f"{key}_treated"])]
+    rest = f", without {listing(others)}" if units == summary["matched_treated"] else ""
+    return f"That is {units:,} of the input's {total:,} treated units ({percent(units / total)}){rest}."
+
+
+def title(summary: Summary) -> str:
+    return (
+        f"Almost-exact matching of {count(summary['rows'], 'row')} by {METHODS[summary['method']]}"
     )
 
 
@@ -93,7 +110,8 @@ def effects(summary: Summary) -> Section:
     )
     if matched < LEAST_MATCHED:
         notes.append(
-            f"The ATC and ATE cover only the {percent(matched)} of controls that were matched."
+            f"The ATC and ATE cover only the {summary['matched_control']:,} controls that were "
+            f"matched, of {in_input(summary, 'control'):,}."
         )
     header = [
         "effect on",
@@ -112,9 +130,9 @@ def effects(summary: Summary) -> Section:
         f"it{f', and allows for clustering by {cluster}' if cluster else ''}. All of these assume "
         "that no confounder is missing from the covariates."
     )
-    title = f"{'Risk difference' if binary else 'Effect'} on {summary['outcome']}"
+    heading = f"{'Risk difference' if binary else 'Effect'} on {summary['outcome']}"
     return Section(
-        title.replace("difference on", "difference in"),
+        heading.replace("difference on", "difference in"),
         [Grid(header, rows), *dict.fromkeys(notes), reading],
     )
 
@@ -123,9 +141,11 @@ def who(summary: Summary) -> Section:
     rows = []
     for arm in ("treated", "control"):
         counts = [summary[f"{status}_{arm}"] for status in STATUSES]
-        share = percent(counts[0] / (counts[0] + counts[1]))
+        share = percent(counts[0] / sum(counts))
         label = shorten(f"{arm} ({summary['treatment']} = {summary[f'{arm}_label']})", 40)
-        rows.append([label, f"{counts[0]:,} ({share})", *(f"{n:,}" for n in counts[1:])])
+        rows.append(
+            [label, f"{sum(counts):,}", f"{counts[0]:,} ({share})", *(f"{n:,}" for n in counts[1:])]
+        )
     lines = []
     if summary["groups"]:
         matched = summary["matched_treated"] + summary["matched_control"]
@@ -145,7 +165,7 @@ def who(summary: Summary) -> Section:
     if summary["excluded"]:
         reasons = (f"{count(n, 'row')} with {why}" for why, n in summary["excluded_for"].items())
         lines.append(f"Excluded: {listing(reasons)}.")
-    return Section("Who was matched", [Grid(["", *STATUSES], rows), *lines])
+    return Section("Who was matched", [Grid(["", "all", *STATUSES], rows), *lines])
 
 
 def _how_unmatched_differ(summary: Summary) -> str:

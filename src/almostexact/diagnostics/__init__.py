@@ -1,0 +1,1 @@
+"""What endangers an estimate, in words."""
