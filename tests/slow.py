@@ -1,8 +1,9 @@
 """The slow, obvious twins of the fast paths: the two brute-force solutions of the paper's appendix."""
 
+import math
 from fractions import Fraction
 from functools import cache
-from itertools import combinations
+from itertools import combinations, compress
 
 import numpy as np
 
@@ -14,7 +15,10 @@ def fixed_loss(weights):
     exact = {
         name: w if isinstance(w, Fraction) else Fraction(str(w)) for name, w in weights.items()
     }
-    return lambda dropped: sum(exact[name] for name in dropped) / sum(exact.values())
+    scale = math.lcm(*(weight.denominator for weight in exact.values()))
+    whole = {name: int(weight * scale) for name, weight in exact.items()}
+    total = sum(whole.values())
+    return lambda dropped: Fraction(sum(map(whole.get, dropped)), total)
 
 
 def ridge_errors(holdout, penalties):
@@ -54,10 +58,6 @@ def order_key(loss, names):
     return cache(lambda s: (loss(s), len(s), sorted(-ranks[name] for name in s)))
 
 
-def disagreements(one, other, names):
-    return frozenset(name for name in names if one[name] is None or one[name] != other[name])
-
-
 def allowed(dropped, names, loss, max_loss, exact):
     if max_loss == 0:
         return not dropped
@@ -70,8 +70,15 @@ def by_pairs(data, loss, max_loss=1, exact=()):
     """Solution 1: compare each unit with every unit of the other arm. Gives (set, members)."""
     names, rows = covariate_names(data), data.to_dicts()
     key, answers = order_key(loss, names), []
-    for unit in rows:
-        apart = [disagreements(unit, other, names) for other in rows]
+    values = np.array([[row[name] for name in names] for row in rows], object)
+    known = np.not_equal(values, None)
+
+    @cache
+    def as_set(differing):
+        return frozenset(compress(names, differing))
+
+    for unit, own, present in zip(rows, values, known, strict=True):
+        apart = [as_set(differing.tobytes()) for differing in (values != own) | ~present]
         sets = {s for s, other in zip(apart, rows, strict=True) if other["t"] != unit["t"]}
         best = min(
             (s for s in sets if allowed(s, names, loss, max_loss, exact)), key=key, default=None

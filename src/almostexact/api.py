@@ -65,13 +65,14 @@ def match(
     ----------
     data : table or path
         A pandas, polars or Arrow table; a DuckDB relation; a Spark DataFrame; or the path of a
-        CSV, TSV, Parquet, Excel, Stata, SPSS or SAS file. It is never changed.
+        CSV, JSON, Parquet, Feather, Excel, Stata, SPSS or SAS file, or of a folder or pattern of
+        them. It is never changed.
     treatment, outcome : column names
         Rows that lack either are excluded. With fixed `weights` the outcome is optional.
     covariates : column names, optional
         Default: those in `weights`, or else all other columns but identifiers.
     id : column name, optional
-        Names the units.
+        Names the units. It may be a level of a pandas index, as may `cluster`.
     treated : value, optional
         The treated label, where it is not evident. All other labels are controls.
     cluster : column name, optional
@@ -92,6 +93,7 @@ def match(
         Covariates that are never dropped.
     bins : count, None, or {column: count, edges or None}, default 5
         Quantile bins for numeric columns of over 10 values. A bin includes its lower edge.
+        The edges of a column of dates are dates.
     missing : "skip" (default), "drop" or "impute"
         For a missing covariate: match on the others, exclude the row, or impute it.
     imputations : int, default 5
@@ -113,7 +115,7 @@ def match(
     threads : int, optional
         Default: one for each core.
     engine : "duckdb", optional
-        For Parquet and CSV files larger than memory. A relation or a Spark DataFrame implies its own.
+        For files larger than memory. A relation or a Spark DataFrame implies its own.
     memory_limit : size such as "4GB", optional
         For the process on DuckDB (default 4GB), or for each task on Spark (default 600MB).
     sheet, na, text, decimal, delimiter, encoding, date_format : optional

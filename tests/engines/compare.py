@@ -59,8 +59,14 @@ CASES = {
 }
 
 
-def close(one, other, **settings):
-    assert_frame_equal(one, other, check_dtypes=False, rel_tol=1e-9, abs_tol=1e-9, **settings)
+def close(one, other):
+    floats = pl.selectors.float()
+    assert_frame_equal(one.drop(floats), other.drop(floats), check_dtypes=False)
+    assert one.columns == other.columns
+    for column in other.select(floats):
+        np.testing.assert_allclose(
+            one[column.name], column, rtol=1e-9, atol=1e-9, err_msg=column.name
+        )
 
 
 def assert_same_as_in_memory(result, collect, data, options):

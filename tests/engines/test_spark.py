@@ -55,6 +55,22 @@ def test_odd_names_a_holdout_frame_and_the_report(spark, tmp_path):
     assert interval_text(result.effect()) in (tmp_path / "report.html").read_text()
 
 
+def test_times_with_a_zone_and_unused_columns_of_any_type(spark):
+    spark.conf.set("spark.sql.session.timeZone", "+05:30")
+    data = survey(1000)
+    odd = ["timestamp_seconds(c00 * 86400) as c00", "make_interval(1) as i", "map(1, 2) as m"]
+    others = [name for name in data.columns if name != "c00"]
+    named = {"covariates": ["c00", "c02", "amount"]}
+    try:
+        result = match(
+            frame(spark, data).selectExpr(*others, *odd, "make_ym_interval(1) y2"), **named
+        )
+        assert collect(result.groups).height == match(data, **named).groups.height
+    finally:
+        spark.conf.unset("spark.sql.session.timeZone")
+    assert result.effect().estimate == pytest.approx(match(data, **named).effect().estimate)
+
+
 def test_tasks_that_fail_once_change_nothing(spark, monkeypatch, tmp_path):
     from pyspark import TaskContext
 

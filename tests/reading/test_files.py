@@ -199,7 +199,9 @@ def test_the_fast_reader_equals_the_slow_one(file, monkeypatch, form):
     assert fast.lines.tolist() == slow.lines.tolist()
 
 
-@pytest.mark.parametrize("content", [text().encode(), gzip.compress(text("\t").encode())])
+@pytest.mark.parametrize(
+    "content", [text().encode(), gzip.compress(text("\t").encode())], ids=["plain", "gzip"]
+)
 def test_standard_input(monkeypatch, content):
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(content)))
     assert_clean(run("-"))
@@ -427,7 +429,8 @@ def test_a_holdout_file_is_read_the_same_way_whatever_its_levels_and_headers(fil
     messy = (
         held.rename(str.upper)
         .with_columns(T=pl.col("T") == 1)
-        .write_csv(separator=";", decimal_comma=True)
+        .write_csv(separator=";")
+        .replace(".", ",")
     )
     result = run(file(text()), holdout=file(messy.encode("utf-16"), "held.csv"))
     assert result.units.equals(run(CLEAN, holdout=held).units)

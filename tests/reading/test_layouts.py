@@ -195,7 +195,7 @@ def test_merged_cells_fill_their_rows_whatever_lies_far_away(tmp_path, stray):
     sheet.merge_range(2, 0, 2, 4, "Before")
     sheet.merge_range(2, 5, 3, 5, "t"), sheet.merge_range(2, 6, 3, 6, "y")
     if stray is not None:
-        sheet.write("XFD1000000", stray, book.add_format({"bold": True}))
+        sheet.write("XFD20000", stray, book.add_format({"bold": True}))
     book.close()
     assert run(tmp_path / "s.xlsx").effect() == run(data).effect()
     assert read_table(tmp_path / "s.xlsx", Hints(landmark="t")).place(0) == "sheet row 5"

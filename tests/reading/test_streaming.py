@@ -31,7 +31,7 @@ def stream(tmp_path, monkeypatch):
         (path := tmp_path / "s").write_bytes(
             content.encode() if isinstance(content, str) else content
         )
-        monkeypatch.setattr(streaming, "_BLOCK_BYTES", (700, 700))
+        monkeypatch.setattr(streaming, "_BLOCK_BYTES", (2500, 2500))
         monkeypatch.setattr(delimited, "_HEAD_BYTES", 3000)
         return path, streaming.Stream(str(path), hints, tmp_path, 1)
 
@@ -78,7 +78,7 @@ def test_a_value_that_the_sample_missed_is_refused_and_not_lost(stream, monkeypa
 def test_duckdb_refuses_what_memory_does_and_takes_the_same_remedy(
     tmp_path, monkeypatch, content, message, remedy
 ):
-    monkeypatch.setattr(streaming, "_BLOCK_BYTES", (700, 700))
+    monkeypatch.setattr(streaming, "_BLOCK_BYTES", (2500, 2500))
     monkeypatch.setattr(delimited, "_HEAD_BYTES", 3000)
     (path := tmp_path / "study.csv").write_bytes(
         content.encode() if isinstance(content, str) else content

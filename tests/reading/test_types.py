@@ -41,7 +41,7 @@ UNUSABLE = [
 
 
 def relation(select):
-    return duckdb.connect().from_arrow(DATA.to_arrow()).project(select)
+    return duckdb.from_arrow(DATA.to_arrow()).project(select)
 
 
 def same(result):

@@ -39,7 +39,10 @@ def _main(
 Text = str | None
 COLUMNS, MATCHING, STOPPING, OUTPUT = "Columns", "Matching", "Stopping early", "Output"
 READING = "Reading the file"
-_FORMATS = "CSV, TSV, Parquet, Excel, Stata, SPSS or SAS; - for standard input."
+_FORMATS = (
+    "CSV, JSON, Parquet, Feather, Excel, Stata, SPSS or SAS; a folder, zip or pattern of them; or - "
+    "for standard input."
+)
 File = Annotated[str, typer.Argument(metavar="FILE", help=_FORMATS)]
 Treated = Annotated[Text, _flag(COLUMNS, "VALUE", "The treated label, where it is not evident.")]
 Sheet = Annotated[Text, _flag(READING, "NAME", "The workbook's sheet, by name or number.")]
@@ -154,9 +157,7 @@ def match(
     threads: Annotated[
         int | None, _flag(MATCHING, "N", "Threads to use. Default: one for each core.")
     ] = None,
-    engine: Annotated[
-        Text, _flag(READING, "NAME", "duckdb, for Parquet and CSV files larger than memory.")
-    ] = None,
+    engine: Annotated[Text, _flag(READING, "NAME", "duckdb, for files larger than memory.")] = None,
     memory_limit: Annotated[
         Text, _flag(READING, "SIZE", "With --engine duckdb. Default: 4GB.")
     ] = None,
@@ -174,7 +175,7 @@ def match(
         Text, _flag(OUTPUT, "DIR", "Save the study here: the report, tables and summary.")
     ] = None,
     confidential: Annotated[
-        bool, _flag(OUTPUT, None, "Leave row-level data out of the report.", "--confidential")
+        bool, _flag(OUTPUT, None, "Leave rows and rare values out of the report.", "--confidential")
     ] = False,
     as_json: Json = False,
 ) -> None:

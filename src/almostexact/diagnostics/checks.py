@@ -90,13 +90,13 @@ def why_nothing_matched(study: Study) -> str:
 
 def _examined(study: Study) -> tuple[Matched, InputFaults]:
     if not study.examined:
-        evidence, screened = _evidence(study), study.analyses[0].screened
+        evidence, screened = evidence_of(study), study.analyses[0].screened
         matched = Matched(study.options, evidence, study.census, screened, study.limit, study.stop)
         study.examined.append((matched, input_faults(evidence, study.options, study.hints)))
     return study.examined[0]
 
 
-def _evidence(study: Study) -> Evidence:
+def evidence_of(study: Study) -> Evidence:
     sample, table, encoded = study.sample, study.table, study.encoded
     arms = np.flatnonzero(~sample.treated), np.flatnonzero(sample.treated)
     sizes = np.array(list(map(len, arms)))

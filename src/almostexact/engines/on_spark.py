@@ -12,7 +12,8 @@ from typing import Any
 import polars as pl
 import pyarrow as pa
 from pyspark import StorageLevel, TaskContext
-from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_schema, to_arrow_type
+from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_schema
+from pyspark.sql.types import StructType
 
 from almostexact.engines.post import (
     DRIVER,
@@ -64,7 +65,7 @@ class Frame(Source):
 
 def _arrow_field(field: Any) -> Any:
     try:
-        return pa.field(field.name, to_arrow_type(field.dataType))
+        return to_arrow_schema(StructType([field])).field(0)
     except (TypeError, NotImplementedError):
         return pa.field(field.name, pa.null(), metadata=_UNREADABLE)
 

@@ -69,9 +69,7 @@ def _with_durations(frame: pl.DataFrame, meta: Any, read: Callable[..., Any]) ->
             continue
         seconds = seconds.cast(pl.Float64).fill_nan(None)
         within_a_day = seconds.is_between(0, 86_400, closed="left").all()
-        if frame[seconds.name].dtype.is_temporal() and not (
-            within_a_day and frame[seconds.name].dtype == pl.Time
-        ):
+        if not (within_a_day and frame[seconds.name].dtype == pl.Time):
             frame = frame.with_columns(
                 (seconds * 1e6).round().cast(pl.Int64).cast(pl.Duration("us"))
             )
