@@ -12,6 +12,7 @@ import polars as pl
 
 import almostexact as ae
 from almostexact.diagnostics import checks
+from almostexact.diagnostics.evidence import gather_evidence
 
 SHARED = Path(__file__).parents[2] / "shared"
 ROLES = {"treatment": "treated", "outcome": "outcome"}
@@ -45,7 +46,7 @@ def main():
             # The checks do not depend on the matches, so the quickest search serves.
             study = ae.match(data, **options, max_loss=0)._study
             start = time.perf_counter()
-            faults = checks.input_faults(checks.evidence_of(study), study.options, study.hints)
+            faults = checks.input_faults(gather_evidence(study), study.options, study.reading)
             seconds += time.perf_counter() - start
             warned += bool(faults.warnings)
         print(f"| {name} | {len(runs)} | {warned} | {1000 * seconds / len(runs):.0f} |")

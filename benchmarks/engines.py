@@ -17,7 +17,7 @@ import almostexact as ae
 from benchmarks import designs
 
 
-def local_cluster(executor_megabytes=4096):
+def local_cluster(executor_megabytes=4096, more_settings=()):
     """Two executor processes of one core each, on loopback."""
     import pyspark
     from pyspark.sql import SparkSession
@@ -40,7 +40,7 @@ def local_cluster(executor_megabytes=4096):
     }
     return (
         SparkSession.builder.master(f"local-cluster[2,1,{executor_megabytes}]")
-        .config(map=settings)
+        .config(map=settings | dict(more_settings))
         .getOrCreate()
     )
 

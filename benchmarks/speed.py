@@ -19,7 +19,7 @@ import polars as pl
 
 import almostexact as ae
 from almostexact.reading.frames import read_table
-from almostexact.reading.hints import Hints
+from almostexact.reading.read_options import ReadOptions
 from benchmarks import designs
 
 MILLION = 10**6
@@ -104,7 +104,9 @@ def million():
         row(f"{method}, 1M x 30", f"{timed(table, method=method) / dame:.1f} times DAME", "5")
     with tempfile.TemporaryDirectory() as folder:
         table.write_csv(path := Path(folder) / "clean.csv")
-        ratio = seconds(lambda: read_table(path, Hints())) / seconds(lambda: pl.read_csv(path))
+        ratio = seconds(lambda: read_table(path, ReadOptions())) / seconds(
+            lambda: pl.read_csv(path)
+        )
         row("reading it as CSV", f"{ratio:.2f} times polars.read_csv", "2")
         result, page = match(table), Path(folder) / "report.html"
         taken = seconds(lambda: result.report(page), 1)

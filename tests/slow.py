@@ -147,13 +147,14 @@ def assert_same_groups(result, data, answers, loss=None):
 
 def fitted_penalties(holdout):
     """The penalties that the library chose, by covariate and arm."""
+    from almostexact.encoding.data import Observations
     from almostexact.importance import penalties
     from almostexact.importance.moments import holdout_moments
     from tests.helpers import match
 
     names = covariate_names(holdout)
-    sample = match(holdout, weights=dict.fromkeys(names, 1), bins=None)._study.sample
-    moments = holdout_moments(sample)
+    data = match(holdout, weights=dict.fromkeys(names, 1), bins=None)._study.design.rows.value.data
+    moments = holdout_moments(Observations.of(data, holdout["y"].to_numpy()))
     fit = penalties.tuned_fit(moments, penalties.light_fit(moments))
     return {moments.names[j]: fit.penalties[:, k] for k, j in enumerate(moments.covariates)}
 

@@ -14,7 +14,7 @@ from tests.cli.test_command import run
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-DOCUMENTED = "api result errors datasets estimation.effects estimation.sensitivity reporting.audit"
+DOCUMENTED = "api result errors datasets inference.effects diagnostics.sensitivity reporting.audit"
 LOOSE = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
 
 

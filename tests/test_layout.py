@@ -11,17 +11,17 @@ from tests.helpers import ROOT
 LAYERS = [
     "errors limits",
     "runtime options",
-    "combinations",
     "reading",
+    "backends",
     "encoding",
     "importance",
     "matching",
-    "estimation",
+    "inference",
+    "study",
     "diagnostics",
-    "engines",
     "reporting",
+    "storage",
     "result pipeline datasets",
-    "large",
     "api",
     "cli",
     "__init__ __main__",
@@ -77,3 +77,14 @@ def test_every_public_name_has_a_docstring_with_an_example():
     assert [
         name for name in inspect.signature(ae.match).parameters if name not in ae.match.__doc__
     ] == []
+
+
+def test_matching_never_reads_an_outcome():
+    """The format of an engine's rows carries it from shard to shard, unread."""
+    for path in (SOURCE / "matching").rglob("*.py"):
+        names = {
+            n.attr
+            for n in ast.walk(ast.parse(path.read_text("utf-8")))
+            if isinstance(n, ast.Attribute)
+        }
+        assert "outcome" not in names or path.name.startswith("sharded_")

@@ -9,14 +9,14 @@ from almostexact.runtime.forking import watch_forks
 if TYPE_CHECKING:
     from almostexact import datasets
     from almostexact.api import load, match
-    from almostexact.estimation.effects import Effect
+    from almostexact.inference.effects import Effect
     from almostexact.result import Result
 
 __version__ = "0.1.0"
 __all__ = ["Effect", "InputError", "MatchWarning", "Result", "datasets", "load", "match"]
 
 # Imported on first use, so that `almostexact --help` need not wait for numba and polars.
-_HOMES = {"load": "api", "match": "api", "Effect": "estimation.effects", "Result": "result"}
+_HOMES = {"load": "api", "match": "api", "Effect": "inference.effects", "Result": "result"}
 
 watch_forks()
 

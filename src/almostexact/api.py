@@ -1,20 +1,17 @@
 """`match`: the one verb."""
 
-import dataclasses
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from almostexact.combinations import check_combinations
-from almostexact.diagnostics.checks import dangers
-from almostexact.engines.choice import choose_engine
-from almostexact.options import DEFAULT_BINS, parse_options
-from almostexact.pipeline import conduct, input_files, read_inputs
-from almostexact.reading.hints import parse_hints
+from almostexact.diagnostics.checks import warnings_of
+from almostexact.options import DEFAULT_BINS, EngineOptions, Options
+from almostexact.options.declaration import parse
+from almostexact.pipeline import run_study
+from almostexact.reading.read_options import ReadOptions
 from almostexact.result import Result, warn
 from almostexact.runtime.forking import require_thread_pool
-from almostexact.runtime.locks import locked
 from almostexact.runtime.parallel import using_threads
 
 
@@ -135,20 +132,13 @@ def match(
     >>> round(result.effect("att").estimate, 1)
     3.5
     """
-    options, hints = parse_options(locals()), parse_hints(locals())
-    hints = dataclasses.replace(hints, named=tuple(options.columns))
-    check_combinations(options)
+    given = dict(locals())
+    options, place = parse(Options, given), parse(EngineOptions, given)
+    reading = parse(ReadOptions, given, treatment=options.treatment, named=tuple(options.columns))
     require_thread_pool()
-    chosen, inputs = choose_engine(data, engine, memory_limit), input_files(data, holdout)
     with using_threads(options.threads):
-        if chosen != "memory":
-            from almostexact.large import match_in_shards
-
-            result = match_in_shards(chosen, data, holdout, memory_limit, options, hints, inputs)
-            warn(result.to_dict()["warnings"])
-            return result
-        study = conduct(*read_inputs(data, holdout, options, hints), options, hints, inputs)
-        warn(dangers(study, "att"))
+        study = run_study(data, holdout, options, reading, place)
+        warn(warnings_of(study, "att"))
     return Result(study)
 
 
@@ -161,14 +151,7 @@ def load(folder: str | os.PathLike[str]) -> Result:
     >>> ae.load(folder / "study").effect() == result.effect()
     True
     """
-    from almostexact.large import LargeResult
-    from almostexact.reporting.folder import open_study
-    from almostexact.reporting.loading import load_study
+    from almostexact.storage import studies
 
     require_thread_pool()
-    place = Path(folder).expanduser()
-    with locked(place, shared=True):
-        manifest, parts = open_study(place)
-        if "engine" in manifest:
-            return LargeResult.from_saved(place, manifest, parts)
-        return Result(load_study(place, manifest, parts))
+    return Result(studies.load(Path(folder).expanduser()))

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from almostexact.options import number, whole
+from almostexact.options.checks import number, whole
 from almostexact.runtime.arrays import Bools, Floats
 
 __all__ = ["Simulation", "decaying", "imbalance", "irrelevant", "missing", "nhefs", "noisy"]

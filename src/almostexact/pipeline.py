@@ -1,169 +1,214 @@
-"""Join the stages: from a table and options to a study."""
+"""Join the stages: from the data and the options to a study, on any back end."""
 
 import math
-import time
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import ExitStack
+from dataclasses import replace
+from operator import attrgetter, itemgetter
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from almostexact.backends.engine import Engine
+from almostexact.backends.memory import only_part
+from almostexact.backends.opening import choose_engine, not_offered, open_data, open_holdout
+from almostexact.backends.partitioned import Partitioned
+from almostexact.diagnostics.balance import balances
 from almostexact.encoding import holdout as holdouts
-from almostexact.encoding.encode import Encoded, encode, encode_holdout
-from almostexact.encoding.sample import Sample
+from almostexact.encoding.data import EncodedData, Observations
+from almostexact.encoding.encode import Encoded, encode
 from almostexact.errors import InputError, count, option
-from almostexact.estimation.analysis import Analysis
-from almostexact.estimation.run import Run
-from almostexact.estimation.study import Study, cluster_codes
-from almostexact.estimation.weighting import Weighting
-from almostexact.importance.learn import Importance, given_weights, learn
-from almostexact.matching import stretched
-from almostexact.matching.methods import Plan, find_groups
+from almostexact.importance.learn import Importance
+from almostexact.inference.design import Design
+from almostexact.inference.estimation import Estimation
+from almostexact.inference.outcome import Outcome
+from almostexact.inference.weights import ARMS
+from almostexact.matching.matches import Matches
+from almostexact.matching.methods import matcher_for
+from almostexact.matching.methods.base import Matcher
 from almostexact.matching.rules import Rules
-from almostexact.options import Options
-from almostexact.reading.frames import is_path, read_table, with_index
-from almostexact.reading.hints import Hints
-from almostexact.reading.retyping import retyped, retyped_as_in, settled
-from almostexact.reading.table import Table
+from almostexact.matching.sharded_search import match_in_shards
+from almostexact.options import EngineOptions, Options
+from almostexact.options.combinations import check_combinations
+from almostexact.reading.frames import is_path
+from almostexact.reading.read_options import ReadOptions
 from almostexact.reporting.notices import notices
+from almostexact.reporting.summary import summary_of
 from almostexact.runtime.arrays import Bools
+from almostexact.study import Study
 
-FLAME_C = 0.01  # docs/benchmarks.md has the evidence
 IMPUTATIONS = 5
-
-
-@dataclass(frozen=True)
-class _Rotation:
-    """A holdout, and what was learned on it. All imputations share it."""
-
-    held: Bools
-    importance: Importance
-    learned_on: int
-    categorical: Importance | None = None  # for DAME's part of dame-malts
-
-
-def read_inputs(
-    data: Any, holdout: Any, options: Options, hints: Hints
-) -> tuple[Table, Table | None]:
-    """The data, and the separate holdout if one is used."""
-    wanted = options.holdout == "table" and options.fixed is None
-    for name in hints.given() if not is_path(data) and not (wanted and is_path(holdout)) else ():
-        raise InputError(
-            f"{option(name)} says how to read a file, but the data is a table. Leave it out."
-        )
-    table = read_table(data, hints).answering_to([*options.columns, *hints.text])
-    table = settled(with_index(table, [options.id, options.cluster]), options.binned)
-    for name in hints.text if table.file else ():
-        table.labels(name, f"The column in {option('text')}")
-    if not wanted:
-        return table, None
-    own = hints.for_another_file() if is_path(data) else hints
-    separate = read_table(holdout, own, "the holdout").answering_to(table.frame.columns)
-    return table, retyped(separate, retyped_as_in(separate, table))
+MOST_TRAINING = 500_000  # rows of each arm that an engine brings together to learn the loss from
 
 
 def input_files(*sources: Any) -> tuple[Path, ...]:
     return tuple(Path(source).expanduser().resolve() for source in sources if is_path(source))
 
 
-def conduct(
-    table: Table, holdout: Table | None, options: Options, hints: Hints, inputs: tuple[Path, ...]
+def run_study(
+    data: Any, holdout: Any, options: Options, reading: ReadOptions, place: EngineOptions
 ) -> Study:
-    encoded = encode(table, options)
-    if options.cluster is not None:
-        cluster_codes(table, encoded, options.cluster)
-    sample = encoded.sample
-    if "malts" in options.method:
-        stretched.check_for_malts(sample, options)
-    separate = None if holdout is None else _separate_holdout(holdout, options, sample)
-    rotations = [_rotation(sample, held, separate, options) for held in _holdouts(sample, options)]
-    completed = _completed(sample, options)
-    seconds = math.inf if options.max_seconds is None else options.max_seconds
-    seconds /= len(rotations) * len(completed)
-    analyses = tuple(
-        Analysis(whole, Weighting.of_matched([_run(whole, r, options, seconds) for r in rotations]))
-        for whole in completed
-    )
-    learned_on = rotations[0].learned_on
-    said = notices(options, encoded, separate, analyses, learned_on)
-    return Study(options, table, encoded, analyses, learned_on, said, hints, inputs)
+    check_combinations(options)
+    matcher, engine = matcher_for(options), choose_engine(data, place)
+    wants_holdout = options.holdout == "table" and options.fixed is None
+    if engine != "memory":
+        _check_sharded(engine, matcher)
+    for name, value in (
+        () if is_path(data) or (wants_holdout and is_path(holdout)) else reading.given().items()
+    ):
+        if engine != "memory":
+            raise not_offered(
+                engine, name, value, "it says how to read a file, but the data is a table"
+            )
+        raise InputError(
+            f"{option(name)} says how to read a file, but the data is a table. Leave it out."
+        )
+
+    with ExitStack() as on_failure:
+        backend = open_data(data, engine, place.memory_limit, options, reading)
+        on_failure.callback(backend.close)
+        encoded, separate = encode(backend, matcher.encoding), None
+        matcher.check_covariates(encoded.encoder.covariates)
+        if wants_holdout:
+            own = open_holdout(holdout, backend, place.memory_limit, reading)
+            on_failure.callback(own.close)
+            separate = encode(
+                own, replace(options, id=None, cluster=None), encoded.encoder.covariates
+            )
+            _check_holdout(separate)
+        design, learned_on = _design(encoded, separate, matcher)
+        estimation = _estimation(encoded, design)
+        said = notices(design, separate, learned_on)
+        study = Study(
+            options,
+            reading,
+            engine,
+            (design, estimation),
+            learned_on,
+            said,
+            input_files(data, holdout),
+        )
+        if isinstance(backend, Engine):  # so that these outlast the engine's session
+            balances(study, list(ARMS))
+            summary_of(study)
+        on_failure.pop_all()
+    return study
 
 
-def _separate_holdout(table: Table, options: Options, sample: Sample) -> Encoded:
-    encoded = encode_holdout(table, options, sample)
-    for arm, noun in ((True, "treated unit"), (False, "control")):
-        if (rows := int(np.count_nonzero(encoded.sample.treated == arm))) < 2:
+def _check_sharded(engine: str, matcher: Matcher) -> None:
+    options = matcher.options
+    matcher.check_sharded(engine)
+    if options.holdout == "crossfit":
+        raise not_offered(
+            engine,
+            "holdout",
+            "crossfit",
+            "it matches once, and on large data a holdout costs little",
+        )
+    if options.missing == "impute":
+        raise not_offered(engine, "missing", "impute", "imputing needs the rows in memory")
+    if engine == "spark" and options.threads is not None:
+        raise not_offered(engine, "threads", options.threads, "the cluster decides on its cores")
+
+
+def _check_holdout(separate: Encoded) -> None:
+    for arm, noun in ((1, "treated unit"), (0, "control")):
+        if (rows := int(separate.counts.included[arm])) < 2:
             raise InputError(
                 f"The holdout has only {count(rows, noun)}, too few to learn from. Give a larger "
                 f"one, or a share such as {option('holdout', 0.25)}."
             )
-    return encoded
 
 
-def _holdouts(sample: Sample, options: Options) -> list[Bools]:
-    """The rows that each run holds out."""
-    if options.fixed is None and isinstance(options.holdout, float):
-        return [holdouts.split(sample.treated, options.holdout, options.seed)]
-    if options.fixed is None and options.holdout == "crossfit":
-        return holdouts.folds(sample.treated, options.seed)
-    return [np.zeros(sample.rows, bool)]
+def _design(encoded: Encoded, separate: Encoded | None, matcher: Matcher) -> tuple[Design, int]:
+    """The design, and the number of rows that its first loss was learned on."""
+    options, backend = matcher.options, encoded.backend
+    ranks = holdouts.holdouts(encoded.counts.included, options)
+    learned = [_learn(encoded, separate, own, matcher) for own in ranks]
+    importances, held = (
+        [own for own, _ in learned],
+        [holdouts.at_ranks(encoded, own) for own in ranks],
+    )
+    rows, sharded = encoded.rows, None
+    stops: Sequence[str | None] = [None]
+    if isinstance(backend, Engine):
+        sharded = match_in_shards(
+            encoded, held[0], importances[0], Rules.of(options, importances[0])
+        )
+        rows, runs = sharded.rows, [[sharded.matches]]
+    else:
+        completed = _completed(encoded)
+        seconds = math.inf if options.max_seconds is None else options.max_seconds
+        seconds /= len(ranks) * len(completed)
+        runs = [
+            [
+                data.map(_match, own, matcher, importance, seconds)
+                for own, importance in zip(held, importances, strict=True)
+            ]
+            for data in completed
+        ]
+        stops = [only_part(run).groups.stop for own in runs for run in own]
+    design = Design(
+        options, backend, encoded.encoder, encoded.counts, rows, runs, importances, stops, sharded
+    )
+    if options.cluster is not None:
+        design.clusters(options.cluster)
+    return design, learned[0][1]
 
 
-def _completed(sample: Sample, options: Options) -> Sequence[Sample]:
-    if options.missing != "impute" or not any(c.has_missing for c in sample.covariates):
-        return [sample]
+def _learn(
+    encoded: Encoded, separate: Encoded | None, held: holdouts.Ranks, matcher: Matcher
+) -> tuple[Importance, int]:
+    """The importance, and the number of rows that it was learned on."""
+    options, source = matcher.options, separate or encoded
+    ranks: holdouts.Ranks | None = held
+    notice = None
+    if options.fixed is not None:
+        covariates = encoded.encoder.covariates
+        return matcher.learn(
+            Observations(
+                covariates, np.zeros((len(covariates), 0), np.uint8), np.zeros(0, bool), None
+            )
+        ), 0
+    if options.holdout in ("table", "none"):
+        ranks = None
+        if isinstance(encoded.backend, Engine) and source.counts.included.max() > MOST_TRAINING:
+            ranks = holdouts.some_ranks(source.counts.included, MOST_TRAINING, options.seed)
+            notice = f"Importance was learned on at most {MOST_TRAINING:,} random rows of each arm."
+    training = Observations.stack(
+        source.backend.parts(holdouts.observations(source, ranks), "Choosing the holdout")
+    )
+    importance = matcher.learn(training)
+    if notice:
+        importance = replace(importance, notices=(*importance.notices, notice))
+    return importance, training.rows
+
+
+def _completed(encoded: Encoded) -> list[Partitioned[EncodedData]]:
+    options, data = encoded.encoder.options, encoded.rows.map(attrgetter("data"))
+    if options.missing != "impute" or not any(c.has_missing for c in encoded.encoder.covariates):
+        return [data]
     from almostexact.encoding.imputation import impute
 
-    return impute(sample, options.imputations or IMPUTATIONS, options.seed)
+    times = options.imputations or IMPUTATIONS
+    imputed = data.map(impute, encoded.outcome, times, options.seed)
+    return [imputed.map(itemgetter(k)) for k in range(times)]
 
 
-def _rotation(sample: Sample, held: Bools, separate: Encoded | None, options: Options) -> _Rotation:
-    teaching = sample.take(np.flatnonzero(held)) if held.any() else sample
-    teaching = teaching if separate is None else separate.sample
-    rows = teaching.rows if options.fixed is None else 0
-    if "malts" not in options.method:
-        return _Rotation(held, _importance(teaching, options), rows)
-    categorical = None
-    if options.method == "dame-malts":
-        categorical = _importance(
-            teaching.select(stretched.categorical_covariates(sample)), options
-        )
-    return _Rotation(held, stretched.learn_distance(teaching, options), rows, categorical)
+def _match(
+    data: EncodedData, held: Bools, matcher: Matcher, importance: Importance, seconds: float
+) -> Matches:
+    rules = Rules.of(matcher.options, importance, seconds)
+    return Matches(data, held, matcher.find_groups(data, ~held, importance, rules))
 
 
-def _importance(teaching: Sample, options: Options) -> Importance:
-    return (
-        learn(teaching, options)
-        if options.fixed is None
-        else given_weights(teaching.names, options.fixed)
+def _estimation(encoded: Encoded, design: Design) -> Estimation | None:
+    if design.options.outcome is None:
+        return None
+    values: Partitioned[Any] = encoded.outcome if design.sharded is None else design.sharded.outcome
+    estimation = Estimation(
+        design, Outcome.of(design.options.outcome, design.backend, design.rows, values)
     )
-
-
-def _run(sample: Sample, rotation: _Rotation, options: Options, seconds: float) -> Run:
-    importance = rotation.importance
-    rules = Rules(
-        max_loss=importance.max_loss(options),
-        exact=options.never_dropped(sample.names),
-        replace=options.replace,
-        min_matches=options.min_matches,
-        max_steps=math.inf if options.max_steps is None else options.max_steps,
-        shares=(options.stop_control or math.inf, options.stop_treated or math.inf),
-        deadline=time.monotonic() + seconds,
-    )
-    if "malts" in options.method:
-        groups = stretched.match_by_distance(
-            sample, ~rotation.held, importance, rotation.categorical, rules, options
-        )
-    else:
-        # Given weights state an order of importance, which FLAME then follows.
-        usual = FLAME_C if options.fixed is None else 0.0
-        plan = Plan(
-            options.method,
-            usual if options.flame_c is None else options.flame_c,
-            options.flame_steps,
-        )
-        groups = find_groups(
-            sample, ~rotation.held, importance.loss, rules, plan, importance.screened
-        )
-    return Run(sample, rotation.held, importance, groups).with_cates()
+    _ = estimation.outcome_moments  # the CATEs are part of the match, and are not left for later
+    return estimation

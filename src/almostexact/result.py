@@ -3,30 +3,30 @@
 import copy
 import os
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, overload
 
-import numpy as np
-import polars as pl
-
-from almostexact.diagnostics.checks import dangers, why_nothing_matched
+from almostexact.diagnostics.balance import balances
+from almostexact.diagnostics.checks import warnings_of, why_nothing_matched
+from almostexact.diagnostics.sensitivity import Sensitivity, sensitivity
 from almostexact.errors import InputError, MatchWarning
-from almostexact.estimation.effects import Effect
-from almostexact.estimation.sensitivity import Sensitivity, sensitivity_of
-from almostexact.estimation.smoothing import smooth
-from almostexact.estimation.study import Study
-from almostexact.estimation.subgroups import subgroup_effects
-from almostexact.estimation.tradeoff import tradeoff
-from almostexact.estimation.weighting import ARMS
-from almostexact.options import choice, column_name, flag, number
-from almostexact.reporting import document, figures, tables, text
+from almostexact.inference.effects import Effect
+from almostexact.inference.smoothing import smooth
+from almostexact.inference.subgroups import Subgroups, subgroup_effects
+from almostexact.inference.tradeoff import tradeoff
+from almostexact.inference.weights import ARMS
+from almostexact.options.checks import choice, column_name, flag, number
+from almostexact.reporting import document, figures, lookup, tables, text
 from almostexact.reporting.audit import Audit, audit
 from almostexact.reporting.explain import explain
-from almostexact.reporting.summary import findings_of, summarise
+from almostexact.reporting.steps import steps
+from almostexact.reporting.summary import summary_of
 from almostexact.runtime.arrays import Floats
 from almostexact.runtime.forking import require_thread_pool
+from almostexact.runtime.writing import write_text
+from almostexact.study import Study
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -49,7 +49,10 @@ def checked_level(value: object) -> float:
 class Result:
     """Matched groups and the effects that follow from them. Print it for a summary.
 
-    Tables come back in the kind that was passed to `match`. An `estimand` is "att" (the effect on
+    Tables come back in the kind that was passed to `match`. From DuckDB and Spark, those with a row
+    for each unit or group are the engine's, and the small ones are polars tables.
+
+    An `estimand` is "att" (the effect on
     the treated), "atc" (on the controls) or "ate" (on all units).
 
     Examples
@@ -64,19 +67,23 @@ class Result:
 
     @property
     def _study(self) -> Study:
-        """For work on tables. Members that compute on arrays alone use `_state`."""
+        """For any work on tables, which a forked process cannot do."""
         require_thread_pool()
         return self._state
 
     def __repr__(self) -> str:
-        return document.as_text(text.sections(self._summary))
+        return document.as_text(text.sections(summary_of(self._study)))
 
     def _repr_html_(self) -> str:
-        return f"<div>{document.as_html(text.sections(self._summary))}</div>"
+        return f"<div>{document.as_html(text.sections(summary_of(self._study)))}</div>"
 
-    @cached_property
-    def _summary(self) -> dict[str, Any]:
-        return summarise(findings_of(self._study))
+    def _table(self, name: str) -> Any:
+        """A table with a row for each unit or group: the one that was saved, if there is one."""
+        if name not in self._study.results.files:
+            return getattr(tables, name)(self._study)
+        from almostexact.storage.engine_results import saved_table
+
+        return saved_table(self._study.results.files[name])
 
     def to_dict(self) -> dict[str, Any]:
         """The summary as plain data, as `--json` prints it.
@@ -84,7 +91,7 @@ class Result:
         >>> result.to_dict()["matched_treated"]
         302
         """
-        return copy.deepcopy(self._summary)
+        return copy.deepcopy(summary_of(self._study))
 
     @cached_property
     def units(self) -> Any:
@@ -93,7 +100,7 @@ class Result:
         >>> result.units.columns
         ['row', 'id', 'treated', 'status', 'group', 'loss', 'cate', 'n_treated', 'n_control']
         """
-        return self._study.table.give(tables.units(self._study), by_row=True)
+        return self._table("units")
 
     @cached_property
     def groups(self) -> Any:
@@ -105,7 +112,7 @@ class Result:
         >>> result.groups.columns[-6:]
         ['n_treated', 'n_control', 'n_main', 'loss', 'cate', 'se']
         """
-        return self._study.table.give(tables.groups(self._study))
+        return self._table("groups")
 
     @cached_property
     def covariates(self) -> Any:
@@ -114,7 +121,7 @@ class Result:
         >>> result.covariates.sort("loss")["covariate"][-1]
         'age'
         """
-        return self._state.table.give(tables.covariates(self._state))
+        return tables.give(self._study, tables.covariates(self._study))
 
     @cached_property
     def steps(self) -> Any:
@@ -126,7 +133,7 @@ class Result:
         >>> result.steps["dropped"].to_list()[:2]
         [[], ['exercise']]
         """
-        return self._study.table.give(tables.steps(self._study))
+        return tables.give(self._study, steps(self._study))
 
     def imputed(self) -> Any:
         """With `missing="impute"`: each imputed value, and whether its unit was matched on it.
@@ -136,7 +143,7 @@ class Result:
         >>> filled.imputed().select("row", "covariate").rows()
         [(3, 'sex')]
         """
-        return self._study.table.give(tables.imputed(self._study))
+        return tables.give(self._study, tables.imputed(self._study))
 
     def matched_on(self) -> Any:
         """Booleans: for each input row, whether it was matched on each covariate.
@@ -144,7 +151,7 @@ class Result:
         >>> result.matched_on().shape
         (1566, 9)
         """
-        return self._study.table.give(tables.matched_on(self._study), by_row=True)
+        return self._table("matched_on")
 
     def members(self, row: int | str) -> Any:
         """The input rows of a unit's main group, after a column `row`; none if it has no group.
@@ -154,8 +161,7 @@ class Result:
         >>> result.members(3)["row"].to_list()
         [3, 566]
         """
-        rows = tables.member_rows(self._study, tables.input_row(self._study, row))
-        return self._study.table.give_rows(rows, pl.DataFrame({"row": rows}), pl.DataFrame())
+        return lookup.member_table(self._study, row)
 
     def explain(self, row: int | str) -> str:
         """In words: what a unit was matched on, what it gave up, and to whom; or why to no one.
@@ -163,7 +169,7 @@ class Result:
         >>> print(result.explain(3))
         Row 3 (id 245) is a control, matched in group ...
         """
-        return explain(self._state, tables.input_row(self._state, row))
+        return explain(self._study, lookup.find_unit(self._study, row))
 
     @overload
     def effect(
@@ -217,21 +223,25 @@ class Result:
         ['female', 'male']
         """
         cluster = None if cluster is None else column_name("cluster", cluster)
-        request = (
+        estimand, adjust, level = (
             checked_estimand(estimand),
             flag("adjust", adjust),
-            cluster,
             checked_level(level),
         )
-        if by is None:
-            if request[0] != "att" and (found := dangers(self._study, request[0])):
-                said = dangers(self._study, "att")  # `match` has warned of these
-                warn(danger for danger in found if danger not in said)
-            study = self._state if cluster is None else self._study
-            return study.effect(*request)
-        table, cautions = subgroup_effects(self._study, column_name("by", by), *request)
-        warn(cautions)
-        return self._study.table.give(table)
+        if by is not None:
+            estimation = self._study.estimation()
+            subgroups = Subgroups.of(estimation.design, column_name("by", by))
+            table, cautions = subgroup_effects(
+                estimation, subgroups, estimand, adjust, cluster, level
+            )
+            warn(cautions)
+            return tables.give(self._study, table)
+        if estimand != "att":
+            said = warnings_of(self._study, "att")  # `match` has warned of these
+            warn(warning for warning in warnings_of(self._study, estimand) if warning not in said)
+        on_arrays = self._state.engine == "memory" and not (cluster or self._state.options.cluster)
+        study = self._state if on_arrays else self._study
+        return study.estimates([(estimand, adjust)], cluster)[0].effect(level)
 
     def weights(self, estimand: str = "att") -> Floats:
         """Each input row's weight. The weighted difference in means is the unadjusted effect.
@@ -239,9 +249,7 @@ class Result:
         >>> round(float(result.weights("att").sum()))  # 302 in each arm
         604
         """
-        return self._state.encoded.spread(
-            self._state.weighting.weights(checked_estimand(estimand)), 0.0
-        )
+        return tables.weights(self._study, checked_estimand(estimand))
 
     def matched_data(
         self,
@@ -260,7 +268,7 @@ class Result:
         ['group', 'w']
         """
         names = {"row": row, "group": group, "weight": weight}
-        table, cautions = tables.matched_data(self._study, self.weights(estimand), names)
+        table, cautions = tables.matched_data(self._study, checked_estimand(estimand), names)
         warn(cautions)
         return table
 
@@ -274,8 +282,9 @@ class Result:
         >>> result.balance()["smd_after"].abs().max() < 0.25
         True
         """
-        warn(dangers(self._study, checked_estimand(estimand)))
-        return self._study.table.give(self._study.balance(checked_estimand(estimand)).clone())
+        estimand = checked_estimand(estimand)
+        warn(warnings_of(self._study, estimand))
+        return tables.give(self._study, balances(self._study, [estimand])[0].clone())
 
     def tradeoff(self, estimand: str = "att", adjust: bool = True) -> Any:
         """The share matched and the effect at limits from 0 up to the largest loss of any match.
@@ -283,8 +292,9 @@ class Result:
         >>> result.tradeoff()["share_matched"].is_sorted()
         True
         """
-        return self._study.table.give(
-            tradeoff(self._study, checked_estimand(estimand), flag("adjust", adjust))
+        estimation = self._study.estimation("The trade-off")
+        return tables.give(
+            self._study, tradeoff(estimation, checked_estimand(estimand), flag("adjust", adjust))
         )
 
     def sensitivity(self, estimand: str = "att") -> Sensitivity:
@@ -293,7 +303,7 @@ class Result:
         >>> print(result.sensitivity())
         To move the ATT to zero, a hidden confounder would have to explain ...
         """
-        return sensitivity_of(self._state, checked_estimand(estimand))
+        return sensitivity(self._study, checked_estimand(estimand))
 
     def smooth(self) -> Floats:
         """A smoothed CATE for each input row, matched or not; NaN for excluded rows.
@@ -301,14 +311,10 @@ class Result:
         >>> result.smooth().shape
         (1566,)
         """
-        study = self._state
-        study.require_outcome("Smoothing")
-        if not all(analysis.weighting.targets.any() for analysis in study.analyses):
-            raise InputError(f"There are no CATEs to smooth. {why_nothing_matched(study)}")
-        smoothed = np.mean(
-            [smooth(analysis, study.options.seed) for analysis in study.analyses], axis=0
-        )
-        return study.encoded.spread(smoothed, np.nan)
+        estimation = self._study.estimation("Smoothing")
+        if not estimation.design.counts.groups:
+            raise InputError(f"There are no CATEs to smooth. {why_nothing_matched(self._study)}")
+        return smooth(estimation)
 
     def audit(self, predictions: Any) -> Audit:
         """Check another model's effects against the groups.
@@ -350,15 +356,12 @@ class Result:
         >>> result.report(folder / "report.html").name
         'report.html'
         """
-        from almostexact.reporting import writing
+        from almostexact.reporting.report import render
 
         target = Path(path).expanduser()
-        if target.resolve() in self._inputs:
+        if target.resolve() in self._study.inputs:
             raise InputError(f"{str(target)!r} is the input. Give the report another name.")
-        writing.write_text(
-            target,
-            self._page(flag("confidential", confidential), by),
-        )
+        write_text(target, render(self._study, flag("confidential", confidential), by))
         return target
 
     def save(
@@ -372,20 +375,9 @@ class Result:
         >>> (result.save(folder / "study") / "units.csv").exists()
         True
         """
-        target = Path(folder).expanduser()
-        self._save(target, partial(self._page, flag("confidential", confidential), by))
+        from almostexact.reporting.report import render
+        from almostexact.storage import studies
+
+        target, study = Path(folder).expanduser(), self._study
+        studies.save(study, target, partial(render, study, flag("confidential", confidential), by))
         return target
-
-    @property
-    def _inputs(self) -> tuple[Path, ...]:
-        return self._study.inputs
-
-    def _page(self, confidential: bool, by: str | None) -> str:
-        from almostexact.reporting import report
-
-        return report.render(self._study, self._summary, confidential, by)
-
-    def _save(self, target: Path, page: Callable[[], str]) -> None:
-        from almostexact.reporting import saving
-
-        saving.save(self._study, self._summary, target, page)

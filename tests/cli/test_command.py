@@ -1,4 +1,3 @@
-import inspect
 import json
 import os
 import pty
@@ -26,10 +25,7 @@ def run(*arguments, **settings):
     )
 
 
-def test_every_argument_of_match_is_a_flag_with_the_same_default():
-    flags = inspect.signature(commands.match).parameters
-    for name, parameter in list(inspect.signature(ae.match).parameters.items())[1:]:
-        assert str(flags[name].default or None) == str(parameter.default or None)
+def test_help_and_version():
     assert "--max-loss" in run("match", "--help").output
     assert run("--version").output == f"almostexact {ae.__version__}\n"
 

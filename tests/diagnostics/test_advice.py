@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 
 import almostexact as ae
-from tests.estimation.test_checks import instruments
+from tests.diagnostics.test_checks import instruments
 from tests.helpers import confounded, match, nhefs, random_table, shared, words
 
 

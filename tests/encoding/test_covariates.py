@@ -6,6 +6,7 @@ import polars as pl
 import pytest
 
 from almostexact.encoding import binning, holdout
+from almostexact.options import Options
 from tests.helpers import confounded, dropped_sets, match, words
 
 
@@ -180,11 +181,12 @@ def test_missing_drop_excludes_incomplete_rows_of_data_and_holdout():
 
 
 def test_holdout_is_stratified_seeded_capped_and_never_matched():
-    treated = np.arange(200_000) < 1000
-    held = holdout.split(treated, 0.25, seed=0)
-    assert (held[treated].sum(), held[~treated].sum()) == (250, holdout.MOST_PER_ARM)
-    assert (held == holdout.split(treated, 0.25, seed=0)).all()
-    assert (held != holdout.split(treated, 0.25, seed=1)).any()
+    def held(seed):
+        options = Options(treatment="t", seed=seed)
+        return [ranks.tolist() for ranks in holdout.holdouts(np.array([199_000, 1000]), options)[0]]
+
+    assert [len(set(ranks)) for ranks in held(0)] == [holdout.MOST_PER_ARM, 250]
+    assert held(0) == held(0) != held(1)
     result = match(confounded(np.random.default_rng(0), 400))
     rows = (result.units["status"] == "holdout").to_numpy()
     assert rows.sum() == 100

@@ -3,8 +3,8 @@ import polars as pl
 import pytest
 from scipy import stats
 
-from almostexact.estimation.effects import pool
-from almostexact.estimation.sums import Contrast
+from almostexact.inference.effects import pool
+from almostexact.inference.sums import Contrast
 from benchmarks.methods import with_gaps
 from tests.helpers import confounded, match, words
 

@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 
 import almostexact as ae
-from almostexact.importance import design
+from almostexact.importance import design_matrix
 from tests import slow
 from tests.helpers import (
     confounded,
@@ -29,7 +29,7 @@ def test_ridge_losses_equal_refitting_scikit_learn(seed):
     data = random_table(
         rng, 300, 5, 2 + 4 * seed, 0.1 * (seed % 2), correlated=seed > 3, twins=seed % 3 == 0
     )
-    loss = match(data, holdout=False, bins=None)._study.runs[0].importance.loss
+    loss = match(data, holdout=False, bins=None)._study.design.importances[0].loss
     error = slow.ridge_errors(data, slow.fitted_penalties(data))
     sets = [frozenset(s) for size in range(6) for s in combinations(loss.names, size)]
     fast = loss.of(np.array([np.isin(loss.names, list(s)) for s in sets]))
@@ -40,7 +40,7 @@ def test_ridge_losses_equal_refitting_scikit_learn(seed):
 @pytest.mark.parametrize("noise", [0, 1])
 def test_a_set_scores_below_its_supersets_even_at_losses_near_zero(noise):
     data = confounded(np.random.default_rng(0), 4000, noise=noise).with_columns(twin="a", same=1)
-    loss = match(data, holdout=False)._study.runs[0].importance.loss
+    loss = match(data, holdout=False)._study.design.importances[0].loss
     masks = np.arange(64)
     scores = loss.scores((masks[:, None] >> np.arange(6) & 1).astype(bool))
     for bit in 1 << np.arange(6):
@@ -49,7 +49,7 @@ def test_a_set_scores_below_its_supersets_even_at_losses_near_zero(noise):
 
 def test_twins_are_cheap_alone_and_costly_together():
     data = confounded(np.random.default_rng(0), 4000).with_columns(twin="a")
-    loss = match(data)._study.runs[0].importance.loss
+    loss = match(data)._study.design.importances[0].loss
     assert loss.alone()[loss.names.index("a")] < 0.01
     assert loss.of(np.isin(loss.names, ["a", "twin"])[None])[0] > 0.5
 
@@ -155,7 +155,7 @@ def test_losses_ignore_the_outcomes_units(scale, shift):
 
 
 def test_rare_levels_are_pooled_for_learning_but_not_for_matching(monkeypatch):
-    monkeypatch.setattr(design, "MOST_COLUMNS", 12)
+    monkeypatch.setattr(design_matrix, "MOST_COLUMNS", 12)
     data = random_table(np.random.default_rng(0), 400, 3, 20)
     result = match(data, bins=None, max_loss=0, holdout=False)
     assert "were pooled" in words(result)

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from almostexact.matching import guide, membership, search
+from almostexact.matching import membership, score_tables, search
 from tests import slow
 from tests.helpers import covariate_names, dropped_sets, match, random_table
 
@@ -73,7 +73,7 @@ def test_keys_of_many_words_agree_with_brute_force(covariates, levels, kind):
 
 def own_loss(result):
     """The library's score of one set at a time, which shares no bound or cache with the search."""
-    loss = result._study.runs[0].importance.loss
+    loss = result._study.design.importances[0].loss
     return lambda dropped: float(loss.of(np.isin(loss.names, list(dropped))[None])[0])
 
 
@@ -112,7 +112,7 @@ def test_a_tiny_cache_of_losses_changes_nothing(monkeypatch):
     data = random_table(np.random.default_rng(2), 2000, 14, correlated=True)
     roomy = match(data)
     monkeypatch.setattr(search, "_CACHE_BYTES", 64)
-    monkeypatch.setattr(guide, "MOST_TABULATED", 0)
+    monkeypatch.setattr(score_tables, "MOST_TABULATED", 0)
     assert match(data).units.equals(roomy.units)
 
 
@@ -217,5 +217,5 @@ def test_answer_ignores_row_order_column_order_labels_units_and_threads(seed):
 def test_scores_of_leading_covariates_rule_out_no_best_set(monkeypatch):
     data = random_table(np.random.default_rng(4), 40_000, 13, 6, missing=0.03, correlated=True)
     tabulated = match(data, max_loss=1)
-    monkeypatch.setattr(guide, "MOST_TABULATED", 0)
+    monkeypatch.setattr(score_tables, "MOST_TABULATED", 0)
     assert match(data, max_loss=1).units.equals(tabulated.units)

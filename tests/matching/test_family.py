@@ -10,10 +10,10 @@ import polars as pl
 import pytest
 
 import almostexact as ae
-from almostexact import pipeline
 from almostexact.importance.learn import Importance
 from almostexact.importance.loss import Loss
 from almostexact.matching.lattice import Processed, in_order
+from almostexact.matching.methods.base import Matcher
 from tests import slow
 from tests.helpers import covariate_names, dropped_sets, match, random_table, words
 from tests.matching.test_exactness import WEIGHTS, own_loss, random_case
@@ -49,14 +49,14 @@ class Opaque(Loss):
 @pytest.fixture
 def walking(monkeypatch):
     def start():
-        usual = pipeline._importance
+        usual = Matcher.learn
 
         def hidden(*arguments):
             found = usual(*arguments)
             loss = Opaque(found.loss.names, found.loss.scale, found.loss.errors, found.loss)
             return Importance(loss, found.source, found.screened)
 
-        monkeypatch.setattr(pipeline, "_importance", hidden)
+        monkeypatch.setattr(Matcher, "learn", hidden)
 
     return start
 
@@ -78,7 +78,7 @@ def test_support_alone_does_not_activate_a_set():
 @pytest.mark.parametrize("seed", range(6))
 def test_the_lattice_gives_every_set_once_and_in_order(seed):
     data, options, loss = case(seed, 6)
-    inner = match(data, **options)._study.runs[0].importance.loss
+    inner = match(data, **options)._study.design.importances[0].loss
     visited = in_order(inner, np.ones(6, bool), np.zeros(6, bool))
     assert [set(np.array(inner.names)[mask]) for mask, _ in visited] == slow.all_sets(
         inner.names, loss

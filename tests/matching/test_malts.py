@@ -5,7 +5,7 @@ from scipy.optimize import approx_fprime
 
 import almostexact as ae
 from almostexact.importance.stretch import neighbour_error
-from almostexact.matching import malts
+from almostexact.matching import neighbours
 from benchmarks.methods import smooth_effects
 from tests.helpers import confounded, match, words
 
@@ -22,7 +22,7 @@ def test_the_objectives_slope_equals_finite_differences():
     "options", [{"method": "malts"}, {"method": "malts", "exact": ["k"]}, {"method": "dame-malts"}]
 )
 def test_groups_are_the_nearest_neighbours_of_each_arm(monkeypatch, brute_force, options):
-    monkeypatch.setattr(malts, "_BRUTE_FORCE", brute_force)
+    monkeypatch.setattr(neighbours, "_BRUTE_FORCE", brute_force)
     rng = np.random.default_rng(0)
     u, v, outcome = rng.standard_normal((3, 150))
     k, treated = rng.integers(0, 3, 150), rng.random(150) < 0.5

@@ -17,7 +17,7 @@ import almostexact as ae
 from almostexact import limits
 from almostexact.reading import delimited
 from almostexact.reading.frames import read_table
-from almostexact.reading.hints import Hints
+from almostexact.reading.read_options import ReadOptions
 from tests.helpers import words
 
 
@@ -192,9 +192,9 @@ def test_saved_form_gives_the_clean_result_and_says_what_was_inferred(file, form
 
 @pytest.mark.parametrize("form", FORMS)
 def test_the_fast_reader_equals_the_slow_one(file, monkeypatch, form):
-    fast = read_table(file(FORMS[form][0]), Hints())
+    fast = read_table(file(FORMS[form][0]), ReadOptions())
     monkeypatch.setattr(delimited, "_read_regular", lambda *_: None)
-    slow = read_table(file(FORMS[form][0]), Hints())
+    slow = read_table(file(FORMS[form][0]), ReadOptions())
     assert fast.frame.equals(slow.frame)
     assert fast.lines.tolist() == slow.lines.tolist()
 
@@ -212,7 +212,7 @@ def test_standard_input(monkeypatch, content):
     [("2.5", 2.5), ("007", "007"), ("NA", None), ('"1,500"', 1500), ("1" * 20, "1" * 20)],
 )
 def test_a_type_that_shows_only_after_many_rows(file, late, expected):
-    frame = read_table(file("x,z\n" + "7,1\n" * 100_000 + f"{late},1\n"), Hints()).frame
+    frame = read_table(file("x,z\n" + "7,1\n" * 100_000 + f"{late},1\n"), ReadOptions()).frame
     assert frame["x"][-1] == expected
     assert frame.height == 100_001
 
@@ -302,31 +302,41 @@ def test_a_problem_in_an_unused_column_does_no_harm(file):
 
 
 @pytest.mark.parametrize(
-    "content, problem, hints, expected",
+    "content, problem, reading, expected",
     [
-        ("x;z\n1.234;1\n2.500;2\n", "may have a decimal mark", Hints(decimal=","), [1234, 2500]),
-        ("x\tz\n1,234\t1\n2,500\t2\n", "may have a decimal mark", Hints(decimal=","), [1.234, 2.5]),
-        ('x,z\n"1,2",0.5\n"3",1.5\n', "decimal mark", Hints(text=("x",)), ["1,2", "3"]),
+        (
+            "x;z\n1.234;1\n2.500;2\n",
+            "may have a decimal mark",
+            ReadOptions(decimal=","),
+            [1234, 2500],
+        ),
+        (
+            "x\tz\n1,234\t1\n2,500\t2\n",
+            "may have a decimal mark",
+            ReadOptions(decimal=","),
+            [1.234, 2.5],
+        ),
+        ('x,z\n"1,2",0.5\n"3",1.5\n', "decimal mark", ReadOptions(text=("x",)), ["1,2", "3"]),
         (
             "x,z\n01/02/2020,1\n",
             "the day or the month",
-            Hints(date_format="%d/%m/%Y"),
+            ReadOptions(date_format="%d/%m/%Y"),
             [dt.date(2020, 2, 1)],
         ),
-        ("x,z\n1,1\n2,1\n3+,1\n", "line 4 has '3+'", Hints(text=("X",)), ["1", "2", "3+"]),
-        ("x,z\nNA,1\nAa,1\naa,1\n", "", Hints(text=("x",)), ["NA", "Aa", "aa"]),
-        ("x,z\n-99,1\n-99.0,1\n5,1\n", "", Hints(na=("-99",)), [None, None, 5]),
+        ("x,z\n1,1\n2,1\n3+,1\n", "line 4 has '3+'", ReadOptions(text=("X",)), ["1", "2", "3+"]),
+        ("x,z\nNA,1\nAa,1\naa,1\n", "", ReadOptions(text=("x",)), ["NA", "Aa", "aa"]),
+        ("x,z\n-99,1\n-99.0,1\n5,1\n", "", ReadOptions(na=("-99",)), [None, None, 5]),
         (
             'x,z\n5" disk,1\n"two\nlines",1\n3" disk,1\n',
             "",
-            Hints(),
+            ReadOptions(),
             ['5" disk', "two lines", '3" disk'],
         ),
     ],
 )
-def test_small_cases(file, content, problem, hints, expected):
-    assert problem in read_table(file(content), Hints()).problems.get("x", "")
-    table = read_table(file(content), hints)
+def test_small_cases(file, content, problem, reading, expected):
+    assert problem in read_table(file(content), ReadOptions()).problems.get("x", "")
+    table = read_table(file(content), reading)
     assert (table.frame["x"].to_list(), table.problems) == (expected, {})
 
 

@@ -12,7 +12,7 @@ import pytest
 import xlsxwriter
 
 from almostexact.reading.frames import read_table
-from almostexact.reading.hints import Hints
+from almostexact.reading.read_options import ReadOptions
 from tests.helpers import words
 from tests.reading.test_files import CLEAN, EXPECTED, assert_clean, each_line, refusal, run, text
 
@@ -169,7 +169,7 @@ def test_whole_numbers_with_points_are_not_taken_for_fractions(file, delimiter):
 
 
 def test_fractions_of_three_places_are_still_fractions(file):
-    table = read_table(file("x,z\n1.125,1.250\n2,2.500\n3.375,0\n"), Hints())
+    table = read_table(file("x,z\n1.125,1.250\n2,2.500\n3.375,0\n"), ReadOptions())
     assert (table.frame.rows()[0], table.problems) == ((1.125, 1.25), {})
 
 
@@ -198,7 +198,7 @@ def test_merged_cells_fill_their_rows_whatever_lies_far_away(tmp_path, stray):
         sheet.write("XFD20000", stray, book.add_format({"bold": True}))
     book.close()
     assert run(tmp_path / "s.xlsx").effect() == run(data).effect()
-    assert read_table(tmp_path / "s.xlsx", Hints(landmark="t")).place(0) == "sheet row 5"
+    assert read_table(tmp_path / "s.xlsx", ReadOptions(treatment="t")).place(0) == "sheet row 5"
 
 
 def test_merged_cells_of_a_web_page_and_of_an_open_document(file):
@@ -209,7 +209,7 @@ def test_merged_cells_of_a_web_page_and_of_an_open_document(file):
         "<tr><td>B<td colspan=2>1",
     ]
     expected = [("A", 1, 2), ("A", 0, 3), ("B", 1, 1)]
-    assert read_table(file("<table>" + "".join(rows)), Hints()).frame.rows() == expected
+    assert read_table(file("<table>" + "".join(rows)), ReadOptions()).frame.rows() == expected
 
     def cell(value, span=""):
         content = f"<text:p>{value}</text:p>"
@@ -233,7 +233,7 @@ def test_merged_cells_of_a_web_page_and_of_an_open_document(file):
         "content.xml": f'<office:document-content {spaces}><table:table table:name="A">{table}'
         "</table:table></office:document-content>",
     }
-    assert read_table(file(zipped(**parts)), Hints()).frame.rows() == expected
+    assert read_table(file(zipped(**parts)), ReadOptions()).frame.rows() == expected
 
 
 def test_a_sheets_durations_count_in_seconds(tmp_path):

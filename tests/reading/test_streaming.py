@@ -8,7 +8,7 @@ from polars.testing import assert_frame_equal
 import almostexact as ae
 from almostexact.reading import delimited, spellings, streaming
 from almostexact.reading.frames import read_table
-from almostexact.reading.hints import Hints
+from almostexact.reading.read_options import ReadOptions
 from tests.reading import test_files, test_layouts
 from tests.reading.test_files import EXPECTED, run, text
 
@@ -20,20 +20,20 @@ FORMS = {
     "a late fraction": text(age=lambda v, k: v + 0.5 if k > 290 else v),
     "a late code": text(age=lambda v, k: "007" if k > 290 else v),
 }
-HINTS = Hints(landmark="t")
+READING = ReadOptions(treatment="t")
 
 
 @pytest.fixture
 def stream(tmp_path, monkeypatch):
     """Blocks are so small that a test's file has many."""
 
-    def read(content, hints=HINTS):
+    def read(content, reading=READING):
         (path := tmp_path / "s").write_bytes(
             content.encode() if isinstance(content, str) else content
         )
         monkeypatch.setattr(streaming, "_BLOCK_BYTES", (2500, 2500))
         monkeypatch.setattr(delimited, "_HEAD_BYTES", 3000)
-        return path, streaming.Stream(str(path), hints, tmp_path, 1)
+        return path, streaming.Stream(str(path), reading, tmp_path, 1)
 
     return read
 
@@ -47,7 +47,7 @@ def whole(stream):
 @pytest.mark.parametrize("form", FORMS)
 def test_blocks_give_the_same_rows_at_the_same_lines(stream, form):
     path, streamed = stream(FORMS[form])
-    expected, (frame, lines) = read_table(path, HINTS), whole(streamed)
+    expected, (frame, lines) = read_table(path, READING), whole(streamed)
     assert_frame_equal(frame, expected.frame.drop(expected.unnamed), check_column_order=False)
     assert expected.lines is None or lines.tolist() == expected.lines.tolist()
     assert {n for n in expected.notices if "without a name" not in n} <= set(streamed.blank.notices)
@@ -58,7 +58,7 @@ def test_blocks_give_the_same_rows_at_the_same_lines(stream, form):
 )
 def test_a_sample_of_many_distinct_values_decides_as_all_would(stream, monkeypatch, form):
     path, _ = stream(FORMS[form])
-    expected = read_table(path, HINTS).frame
+    expected = read_table(path, READING).frame
     monkeypatch.setattr(spellings, "MOST_FIGURES", 100)
     monkeypatch.setattr(spellings, "_OF_EACH_SHAPE", 20)
     streamed = stream(FORMS[form])[1]

@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import almostexact as ae
-from almostexact.engines import relations
+from almostexact.backends import sources
 from almostexact.reporting import methods
 from tests.cli.test_command import run as command
 from tests.helpers import confounded, match
@@ -109,7 +109,7 @@ def test_names_that_differ_from_ours_or_each_other_by_case_survive(tmp_path, eng
 
 def test_matched_data_says_what_it_renamed_and_takes_other_names():
     result = match(DATA.rename({"d": "weight"}))
-    with pytest.warns(ae.MatchWarning, match="your column of that name is 'weight_input'"):
+    with pytest.warns(ae.MatchWarning, match="your column 'weight' is 'weight_input'"):
         usual = result.matched_data()
     chosen = result.matched_data(weight="w", group="set", row="line")
     assert chosen.columns == ["line", "a", "b", "c", "weight", "t", "y", "set", "w"]
@@ -196,12 +196,12 @@ def test_threads_may_share_a_connection():
 
 
 def test_a_scan_that_another_query_cuts_short_is_an_error(monkeypatch):
-    reader = relations._reader
+    reader = sources._reader
 
     def cut_short(relation, rows):
         table = reader(relation, rows).read_all()
         return table.slice(0, 300).to_reader()
 
-    monkeypatch.setattr(relations, "_reader", cut_short)
+    monkeypatch.setattr(sources, "_reader", cut_short)
     with pytest.raises(ae.InputError, match=r"gave 300 of the 400 rows.*connection\.cursor"):
         match(relation("*"))

@@ -2,7 +2,7 @@
 
 results.json holds what commit 99aaf24 answered. People publish these numbers, so never record it again
 with later code. To add a call, run `python -m tests.released.record` with that commit's source first
-on the path.
+on the path, and OMP_NUM_THREADS=1.
 """
 
 import json

@@ -2,6 +2,7 @@ import json
 
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_limits
 
 from tests.released import record
 
@@ -12,7 +13,8 @@ RELEASED = json.loads(record.FILE.read_text())
 def test_a_released_call_gives_its_released_numbers(call):
     if call in record.FITTED_BY_LIBRARIES and record.libraries() != RELEASED["libraries"]:
         pytest.skip("recorded with other versions of scikit-learn and SciPy")
-    answers = record.answers(call)
+    with threadpool_limits(1):  # as recorded: the learned distance follows BLAS's rounding
+        answers = record.answers(call)
     assert list(answers) == list(RELEASED[call])
     for key, expected in RELEASED[call].items():
         ours, theirs = np.array(answers[key], float), np.array(expected, float)

@@ -65,4 +65,4 @@ def test_no_bar_or_step_of_a_plot_stands_for_few_units():
     ]
     assert min(height for height in heights if height) >= 10
     shares = figures.draw(study, "tradeoff", "att", None, 10)[0].axes[0].lines[0].get_xdata()
-    assert np.diff([0, *shares]).min() * study.effect("att").n > 9.99
+    assert np.diff([0, *shares]).min() * study.design.counts.statuses[1, 0] > 9.99

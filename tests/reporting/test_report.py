@@ -15,7 +15,7 @@ from typer.testing import CliRunner
 
 import almostexact as ae
 from almostexact.cli.commands import app
-from almostexact.estimation.effects import interval_text
+from almostexact.inference.effects import interval_text
 from almostexact.reporting import browser, figures, methods
 from tests.helpers import NHEFS, confounded, match, nhefs, random_table, words
 

@@ -9,25 +9,23 @@ from almostexact import api
 from almostexact.cli import views
 from almostexact.cli.terminal import say
 from almostexact.errors import InputError, option
-from almostexact.estimation.subgroups import subgroup_effects
+from almostexact.inference.subgroups import Subgroups, subgroup_effects
+from almostexact.options.declaration import parse
 from almostexact.pipeline import input_files
 from almostexact.reading.frames import read_table
-from almostexact.reading.hints import parse_hints
-from almostexact.reporting import folder, inspection, tables, text
+from almostexact.reading.read_options import ReadOptions
+from almostexact.reporting import explain as explaining
+from almostexact.reporting import inspection, lookup, text
 from almostexact.reporting.document import WIDTH, as_text, printable
 from almostexact.runtime.locks import locked
+from almostexact.storage import folder
 
 
 def match(
     file: str, by: str | None, out: str | None, confidential: bool, as_json: bool, **options: Any
 ) -> None:
-    sharded = options["engine"] not in (None, "memory")
-    if sharded and by is not None:
-        raise InputError(
-            f"The {options['engine']} engine does not offer {option('by')}. Leave it out."
-        )
     if out is not None:  # before long work, not after it
-        exports = folder.DUCKDB_EXPORTS if sharded else folder.EXPORTS
+        exports = folder.EXPORTS.get(str(options["engine"]).lower(), folder.EXPORTS["memory"])
         place = Path(out).expanduser()
         with locked(place, shared=True):
             folder.check_destination(place, input_files(file, options["holdout"]), exports)
@@ -39,7 +37,8 @@ def match(
     summary = result.to_dict()
     sections = text.sections(summary)
     if by is not None:
-        table, cautions = subgroup_effects(result._study, by, "att", True, None, 0.95)
+        estimation = result._study.estimation()
+        table, cautions = subgroup_effects(estimation, Subgroups.of(estimation.design, by), "att")
         summary["subgroups"] = json.loads(table.write_json())
         sections.append(views.subgroups(table, by, cautions))
     try:
@@ -54,19 +53,21 @@ def match(
         say(f"\nReport: {printable(str(saved / 'report.html'))}")
 
 
-def inspect(file: str, as_json: bool, **options: Any) -> None:
-    roles = options["treatment"], options["outcome"]
-    table = read_table(file, parse_hints(options)).answering_to(filter(None, roles))
-    found = inspection.inspect(table, *roles, options["treated"])
+def inspect(
+    file: str, treatment: str | None, outcome: str | None, as_json: bool, **options: Any
+) -> None:
+    table = read_table(file, parse(ReadOptions, options, treatment=treatment))
+    table = table.answering_to(filter(None, [treatment, outcome]))
+    found = inspection.inspect(table, treatment, outcome, options["treated"])
     say(json.dumps(found, indent=2) if as_json else as_text(inspection.sections(found), _width()))
 
 
 def explain(place: str, unit: str, by_row: bool) -> None:
-    result = api.load(place)
-    study = result._study
+    study = api.load(place)._study
     positional = (by_row or study.options.id is None) and unit.removeprefix("-").isdecimal()
-    row = tables.input_row(study, int(unit) if positional else unit)
-    say("\n\n".join(filter(None, [result.explain(row), as_text(views.members(study, row))])))
+    found = lookup.find_unit(study, int(unit) if positional else unit)
+    parts = [explaining.explain(study, found), as_text(views.members(study.design, found))]
+    say("\n\n".join(filter(None, parts)))
 
 
 def _width() -> int:

@@ -1,12 +1,13 @@
 """Tables that only the command prints."""
 
+import numpy as np
 import polars as pl
 
 from almostexact.errors import shorten
-from almostexact.estimation.effects import Effect, figure, interval_text
-from almostexact.estimation.study import Study
-from almostexact.reporting import tables
+from almostexact.inference.design import Design
+from almostexact.inference.effects import Effect, figure, interval_text
 from almostexact.reporting.document import Grid, Points, Section
+from almostexact.reporting.lookup import Unit, first_members
 
 _PER_ARM = 3
 
@@ -18,51 +19,37 @@ def subgroups(table: pl.DataFrame, by: str, cautions: list[str]) -> Section:
         name = "(missing)" if label is None else shorten(str(label), 40)
         estimate = "-" if effect.estimate is None else figure(effect.estimate, effect.se)
         rows.append([name, f"{effect.n:,}", estimate, interval_text(effect)])
-        notes += [f"{name}: {effect.note}"] * bool(effect.note)
+        if effect.note:
+            notes.append(f"{name}: {effect.note}")
     grid = Grid([shorten(by, 40), "units", "adjusted", "95% interval"], rows)
-    return Section(f"ATT by {by}", [grid, *[Points(notes + cautions)] * bool(notes + cautions)])
-
-
-def members(study: Study, row: int) -> list[Section]:
-    """A unit beside the first few members of its group; nothing if it has none."""
-    rows = tables.member_rows(study, row)
-    own = tables.sample_row(study, row)
-    treated = study.encoded.arms.treated
-    if own is None or not len(rows):
-        return []
-    others = [
-        int(r)
-        for arm in (True, False)
-        for r in rows[(treated[rows] == arm) & (rows != row)][:_PER_ARM]
-    ]
-    shown, (run, group) = [row, *others], study.shown.locate(study.shown.of_row[own])
-    dropped = dict(
-        zip(
-            study.sample.names, run.groups.dropped(run.groups.set_of_group[[group]])[0], strict=True
-        )
+    return Section(
+        f"ATT by {by}", [grid, Points(notes + cautions)] if notes or cautions else [grid]
     )
-    names = [*filter(None, [study.options.id, study.options.outcome]), *dropped]
 
-    def cell(value: object) -> str:
-        return (
-            "(missing)"
-            if value is None
-            else f"{value:.6g}"
-            if isinstance(value, float)
-            else shorten(str(value), 14)
-        )
 
-    lines = [["row", *map(str, shown)]]
-    lines += [
-        [
-            shorten(n, 22) + " *" * bool(dropped.get(n)),
-            *map(cell, study.table.frame[n].gather(shown)),
-        ]
-        for n in names
-    ]
-    header = ["", "this unit", *("treated" if treated[other] else "control" for other in others)]
-    parts: list[str | Grid] = [
-        Grid(header, lines, len(header)),
-        *["* not matched on"] * any(dropped.values()),
-    ]
-    return [Section(f"Members ({len(shown):,} of {len(rows):,})", parts)]
+def members(design: Design, unit: Unit) -> list[Section]:
+    """A unit beside the first few members of its group; nothing if it has none."""
+    if unit.group is None:
+        return []
+    others = first_members(design, [unit.group.number], _PER_ARM + 1).filter(
+        pl.col("row") != unit.row
+    )
+    others = pl.concat([others.filter(treated=arm).head(_PER_ARM) for arm in (True, False)])
+    rows, options = [unit.row, *others["row"]], design.options
+    dropped = dict(zip(design.encoder.names, unit.group.dropped, strict=True))
+    names = [*filter(None, [options.id, options.outcome]), *dropped]
+    lines = [["row", *map(str, rows)]]
+    for column in design.backend.fetch(np.array(rows), names):
+        mark = " *" if dropped.get(column.name) else ""
+        lines.append([shorten(column.name, 22) + mark, *map(_cell, column)])
+    header = ["", "this unit", *("treated" if arm else "control" for arm in others["treated"])]
+    parts: list[str | Grid] = [Grid(header, lines, len(header))]
+    if any(dropped.values()):
+        parts.append("* not matched on")
+    return [Section(f"Members ({len(rows):,} of {unit.group.counts.sum():,})", parts)]
+
+
+def _cell(value: object) -> str:
+    if value is None:
+        return "(missing)"
+    return f"{value:.6g}" if isinstance(value, float) else shorten(str(value), 14)

@@ -1,17 +1,18 @@
 """Every warning about a study, the gravest first."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-import polars as pl
 
 from almostexact.diagnostics import covariates, matches, repeats, values
-from almostexact.diagnostics.evidence import HEAD, Evidence, extremes, probe_ranks
-from almostexact.diagnostics.matches import Matched
-from almostexact.estimation.study import Study
-from almostexact.estimation.weighting import ARMS, effective_size
+from almostexact.diagnostics.balance import balances
+from almostexact.diagnostics.evidence import Evidence, gather_evidence
+from almostexact.inference.design import Design
+from almostexact.inference.weights import ARMS
 from almostexact.options import Options
-from almostexact.reading.hints import Hints
+from almostexact.reading.read_options import ReadOptions
+from almostexact.runtime.arrays import Floats
+from almostexact.study import Study
 
 QUOTING = ("Split labels:", "Code for missing:")  # all but their first sentence may quote the data
 
@@ -22,10 +23,10 @@ class InputFaults:
     covariates: set[str]  # whose imbalance these account for
 
 
-def input_faults(evidence: Evidence, options: Options, hints: Hints) -> InputFaults:
+def input_faults(evidence: Evidence, options: Options, reading: ReadOptions) -> InputFaults:
     repeated = dict(filter(None, [repeats.repeated_units(evidence.units)]))
     copies = values.outcome_copies(evidence.probe, options)
-    split = covariates.split_labels(evidence, hints)
+    split = covariates.split_labels(evidence, reading)
     # The arms never share a patient. A few wards, each in one arm, are a fault of their own.
     ids = [c.name for c in evidence.probe.covariates if c.name in repeated and c.size >= 20]
     apart = covariates.separating(evidence, {*ids, *split})
@@ -49,68 +50,45 @@ def input_faults(evidence: Evidence, options: Options, hints: Hints) -> InputFau
     return InputFaults(warnings, {*copies, *repeated, *split, *apart})
 
 
-def dangers(study: Study, estimand: str) -> list[str]:
-    matched, faults = _examined(study)
+def warnings_of(study: Study, estimand: str) -> list[str]:
+    known = study.results.warnings
+    if estimand not in known and study.rows is not None:
+        known[estimand] = _warnings(study, estimand)
+    return known.get(estimand, [])
+
+
+def _warnings(study: Study, estimand: str) -> list[str]:
+    design, (evidence, faults) = study.design, _input_checks(study)
     found = [*faults.warnings]
-    found += dict.fromkeys(text for run in study.runs for text in run.importance.warnings)
-    weighting, treated = study.weighting, study.sample.treated
-    if not study.shown.matched.any():
-        return [matches.nothing_matched(matched), *found]
-    offered = weighting.roles(estimand)[0] & ~study.shown.held
-    targets = float(weighting.targets[offered].sum())
-    found += matches.poor_overlap(matched, targets / np.count_nonzero(offered), estimand)
-    weights = weighting.weights(estimand)
-    for arm in ARMS[estimand]:
-        own = weights[(treated != arm) & ~study.shown.held]
+    found += dict.fromkeys(text for own in design.importances for text in own.warnings)
+    if not design.counts.groups:
+        return [matches.nothing_matched(design, evidence), *found]
+    (balance,), offered = balances(study, [estimand]), design.counts.offered
+    arms = [int(arm) for arm in ARMS[estimand]]
+    targets = float(_targets(design)[arms].sum())
+    found += matches.poor_overlap(design, evidence, targets / offered[arms].sum(), estimand)
+    for donors in (1 - arm for arm in arms):
+        size = balance["ess_treated" if donors else "ess_control"][0]
         found += matches.extreme_weights(
-            study.options, effective_size(own), len(own), targets, not arm
+            study.options, size, offered[donors], targets, bool(donors)
         )
-    return found + matches.leftover_imbalance(matched, study.balance(estimand), faults.covariates)
+    return found + matches.leftover_imbalance(design, balance, faults.covariates)
 
 
-def att_dangers(
-    matched: Matched, hints: Hints, learning: list[str], balance: pl.DataFrame
-) -> list[str]:
-    """The same, from the sums of a sharded run."""
-    faults, census = input_faults(matched.evidence, matched.options, hints), matched.census
-    found = [*faults.warnings, *learning]
-    if not census.groups:
-        return [matches.nothing_matched(matched), *found]
-    offered, targets = census.statuses[:, :2].sum(axis=1), census.statuses[1, 0]
-    found += matches.poor_overlap(matched, targets / offered[1], "att")
-    found += matches.extreme_weights(
-        matched.options, balance["ess_control"][0], offered[0], targets, False
-    )
-    return found + matches.leftover_imbalance(matched, balance, faults.covariates)
+def _targets(design: Design) -> Floats:
+    """By arm. A unit that was matched in some runs and not in others counts in part."""
+    if len(design.runs) == 1:
+        return design.counts.statuses[:, 0].astype(float)
+    sums = design.weights.map(lambda weights: np.bincount(weights.treated, weights.targets, 2))
+    return design.backend.total(sums, "Counting")
 
 
 def why_nothing_matched(study: Study) -> str:
-    return matches.nothing_matched(_examined(study)[0])
+    return matches.nothing_matched(study.design, _input_checks(study)[0])
 
 
-def _examined(study: Study) -> tuple[Matched, InputFaults]:
-    if not study.examined:
-        evidence, screened = evidence_of(study), study.analyses[0].screened
-        matched = Matched(study.options, evidence, study.census, screened, study.limit, study.stop)
-        study.examined.append((matched, input_faults(evidence, study.options, study.hints)))
-    return study.examined[0]
-
-
-def evidence_of(study: Study) -> Evidence:
-    sample, table, encoded = study.sample, study.table, study.encoded
-    arms = np.flatnonzero(~sample.treated), np.flatnonzero(sample.treated)
-    sizes = np.array(list(map(len, arms)))
-    probed = np.sort(
-        np.concatenate([rows[own] for rows, own in zip(arms, probe_ranks(sizes), strict=True)])
-    )
-    head, treated = replace(table, frame=table.frame.head(HEAD)), encoded.arms.treated
-    names = repeats.unit_columns(head, treated[:HEAD], study.options, sample.covariates)
-    return Evidence(
-        probe=sample if len(probed) == sample.rows else sample.take(probed),
-        sizes=sizes,
-        labels=encoded.arms.labels,
-        extremes=extremes(sample.outcome),
-        fingerprints=repeats.fingerprints(sample, sample.rows),
-        head=head,
-        units=[repeats.Units.of(table.frame[name], treated, encoded.arms.known) for name in names],
-    )
+def _input_checks(study: Study) -> tuple[Evidence, InputFaults]:
+    if study.results.input_checks is None:
+        evidence = gather_evidence(study)
+        study.results.input_checks = evidence, input_faults(evidence, study.options, study.reading)
+    return study.results.input_checks

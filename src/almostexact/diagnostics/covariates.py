@@ -9,10 +9,10 @@ import numpy as np
 import polars as pl
 
 from almostexact.diagnostics.evidence import Evidence
-from almostexact.encoding.sample import Covariate
+from almostexact.encoding.data import Covariate
 from almostexact.errors import listing, option, shorten
 from almostexact.options import Options
-from almostexact.reading.hints import Hints
+from almostexact.reading.read_options import ReadOptions
 from almostexact.reading.table import Table
 from almostexact.runtime.arrays import Bools, Floats, Ints
 
@@ -124,11 +124,11 @@ def _is_rough(codes: Ints, values: Floats, least_score: float, least_share: floa
     return bool(score > least_score and rough > least_share * values.var())
 
 
-def split_labels(evidence: Evidence, hints: Hints) -> Found:
+def split_labels(evidence: Evidence, reading: ReadOptions) -> Found:
     """Levels that are one value written in two ways."""
     found = {}
     for covariate, codes in zip(evidence.probe.covariates, evidence.probe.codes, strict=True):
-        if covariate.cuts is not None or hints.verbatim(covariate.name):
+        if covariate.cuts is not None or reading.verbatim(covariate.name):
             continue
         for how, pair in _alike(covariate):
             counts = _by_arm(codes, evidence.probe.treated, covariate.size + 1)[list(pair)]

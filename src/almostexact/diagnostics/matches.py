@@ -1,51 +1,37 @@
 """Warnings about how the matching went. Each remedy is one that can help in the case at hand."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
+from almostexact.diagnostics.balance import MISSING_LEVEL, worst_lines
 from almostexact.diagnostics.evidence import Evidence
 from almostexact.errors import count, listing, option
-from almostexact.estimation.balance import MISSING_LEVEL, worst_lines
-from almostexact.estimation.census import Census
-from almostexact.estimation.effects import WHOM
-from almostexact.estimation.weighting import ARMS
+from almostexact.inference.design import Design
+from almostexact.inference.effects import WHOM
+from almostexact.inference.weights import ARMS
+from almostexact.matching.methods import METHODS
 from almostexact.options import DEFAULT_BINS, Options
-from almostexact.runtime.arrays import Bools
 
 LEAST_MATCHED = 0.9
 MOST_IMBALANCE = 0.25  # in standard deviations: a common limit for trusting regression adjustment
 LEAST_EFFECTIVE = 0.2  # effective donors, as a share of the smaller arm
 
 
-@dataclass(frozen=True)
-class Matched:
-    options: Options
-    evidence: Evidence
-    census: Census
-    screened: Bools
-    limit: float  # on the loss
-    stop: str | None  # the option that ended the run early
-
-    @property
-    def by_distance(self) -> bool:
-        return "malts" in self.options.method
-
-
-def poor_overlap(matched: Matched, share: float, estimand: str) -> list[str]:
+def poor_overlap(design: Design, evidence: Evidence, share: float, estimand: str) -> list[str]:
     """`share` is that of the estimand's units that were matched."""
     if share >= LEAST_MATCHED:
         return []
+    remedy = _to_match_more(design, evidence, 1 - share, estimand)
     return [
         f"Poor overlap: only {np.floor(share * 100):.0f}% of the {WHOM[estimand]}s were matched, so "
-        f"the {estimand.upper()} describes those alone. {_to_match_more(matched, 1 - share, estimand)}"
+        f"the {estimand.upper()} describes those alone. {remedy}"
     ]
 
 
-def nothing_matched(matched: Matched) -> str:
-    probe, apart = matched.evidence.probe, []
+def nothing_matched(design: Design, evidence: Evidence) -> str:
+    probe, apart = evidence.probe, []
     for covariate, codes in zip(probe.covariates, probe.codes, strict=True):
         if not (np.intersect1d(codes[probe.treated], codes[~probe.treated]) < covariate.size).any():
             apart.append(covariate.name)
@@ -57,13 +43,13 @@ def nothing_matched(matched: Matched) -> str:
     cause = f" The arms share no value of {listing(apart)}." if apart else ""
     return (
         "Nothing was matched: no treated and control unit agree on enough covariates."
-        f"{cause} {_to_match_more(matched, 1, 'ate')}"
+        f"{cause} {_to_match_more(design, evidence, 1, 'ate')}"
     )
 
 
-def _to_match_more(matched: Matched, unmatched: float, estimand: str) -> str:
-    options = matched.options
-    holed, lacking, alone = _barred_by_exact(matched, estimand)
+def _to_match_more(design: Design, evidence: Evidence, unmatched: float, estimand: str) -> str:
+    options = design.options
+    holed, lacking, alone = _barred_by_exact(design, evidence, estimand)
     exact = listing(options.exact)
     if lacking > unmatched / 2:
         return (
@@ -75,13 +61,13 @@ def _to_match_more(matched: Matched, unmatched: float, estimand: str) -> str:
             f"The other arm has too few units with their {exact}. They cannot be matched while "
             f"that is in {option('exact')}."
         )
-    if matched.stop:
+    if design.stop:
         return (
-            f"The run was stopped early. To match more, raise or leave out {option(matched.stop)}."
+            f"The run was stopped early. To match more, raise or leave out {option(design.stop)}."
         )
-    if not options.replace and matched.census.statuses[:, 1].min() == 0:
+    if not options.replace and design.counts.statuses[:, 1].min() == 0:
         return f"The other arm was used up. {option('replace', True)} matches more."
-    if matched.limit < options.max_loss:
+    if design.limit < options.max_loss:
         return f"A higher {option('max_pe_increase')} matches more."
     if options.max_loss < 1:
         return f"A higher {option('max_loss')} matches more."
@@ -89,14 +75,16 @@ def _to_match_more(matched: Matched, unmatched: float, estimand: str) -> str:
         return f"A lower {option('min_matches')} matches more."
     if not options.replace:
         return f"{option('replace', True)} matches more."
-    if options.method in ("flame", "hybrid"):
+    if METHODS[options.method].drops_for_good:
         return f"{option('method', 'dame')} tries more sets of covariates."
     return "The others agree with no unit of the other arm on any covariate."
 
 
-def _barred_by_exact(matched: Matched, estimand: str) -> tuple[list[str], float, float]:
+def _barred_by_exact(
+    design: Design, evidence: Evidence, estimand: str
+) -> tuple[list[str], float, float]:
     """The exact covariates with gaps, and the shares of units with a gap, and with no counterpart."""
-    probe, options = matched.evidence.probe, matched.options
+    probe, options = evidence.probe, design.options
     places = [probe.names.index(name) for name in options.exact]
     if not places:
         return [], 0, 0
@@ -105,13 +93,13 @@ def _barred_by_exact(matched: Matched, estimand: str) -> tuple[list[str], float,
     gaps &= options.missing != "impute"
     cells = np.unique(codes, axis=1, return_inverse=True)[1].ravel()
     counts = np.bincount(2 * cells + probe.treated, minlength=2 * cells.max() + 2).reshape(-1, 2)
-    others = (counts * matched.evidence.weights)[cells, 1 - probe.treated]
+    others = (counts * evidence.weights)[cells, 1 - probe.treated]
     own = np.bincount(probe.treated, minlength=2)
     lacking = gaps.any(axis=0)
     # A cell that seems empty in a sample says nothing, unless the sample's cells are large.
-    telling = (own == matched.evidence.sizes).all() or 20 * len(counts) < own.min()
+    telling = (own == evidence.sizes).all() or 20 * len(counts) < own.min()
     alone = (others < options.min_matches) & ~lacking & telling
-    weights = np.isin(probe.treated, ARMS[estimand]) * matched.evidence.weights[probe.treated * 1]
+    weights = np.isin(probe.treated, ARMS[estimand]) * evidence.weights[probe.treated * 1]
     holed = [name for name, gap in zip(options.exact, gaps, strict=True) if gap.any()]
     return holed, np.average(lacking, weights=weights), np.average(alone, weights=weights)
 
@@ -122,7 +110,8 @@ def extreme_weights(
     """`size` is the effective one of the `donors`, who are in the arm `treated`."""
     if size >= LEAST_EFFECTIVE * min(targets, donors) and (size >= 5 or targets < 25):
         return []
-    may_screen = not (options.screen or options.fixed is not None or "malts" in options.method)
+    supported = "screen" in METHODS[options.method].supports
+    may_screen = supported and not options.screen and options.fixed is None
     screen = f", or try {option('screen', True)}" if may_screen else ""
     return [
         f"Extreme weights: the {count(donors, 'treated unit' if treated else 'control')} on offer "
@@ -132,7 +121,7 @@ def extreme_weights(
 
 
 def leftover_imbalance(
-    matched: Matched, balance: pl.DataFrame, explained: Collection[str]
+    design: Design, balance: pl.DataFrame, explained: Collection[str]
 ) -> list[str]:
     """`explained` are covariates whose imbalance another warning accounts for."""
     # A unit with a gap is matched to units without one, which unbalances gaps that fell at random.
@@ -143,7 +132,7 @@ def leftover_imbalance(
         ~pl.col("covariate").is_in(pl.Series(list(explained), dtype=pl.String).implode()),
     )
     worst = worst_lines(lines, "smd_after").with_columns(is_gap=is_gap)
-    aside = np.array(matched.evidence.probe.names)[matched.screened].tolist()
+    aside = np.array(design.encoder.names)[design.screened].tolist()
     was_screened = worst["covariate"].is_in(pl.Series(aside, dtype=pl.String).implode())
     used, unused = worst.filter(~was_screened), worst.filter(was_screened)
     opening = f"after matching the arms differ by over {MOST_IMBALANCE} standard deviations in"
@@ -151,7 +140,7 @@ def leftover_imbalance(
     if used.height:
         found.append(
             f"Leftover imbalance: {opening} {_differences(used)}. The adjusted estimate relies on "
-            f"regression for that.{_to_match_closer(matched, used)}"
+            f"regression for that.{_to_match_closer(design, used)}"
         )
     if unused.height:
         found.append(
@@ -167,14 +156,14 @@ def _differences(lines: pl.DataFrame) -> str:
     return listing((f"{'missing ' if gap else ''}{name} ({smd:.2f})" for name, gap, smd in rows), 5)
 
 
-def _to_match_closer(matched: Matched, lines: pl.DataFrame) -> str:
+def _to_match_closer(design: Design, lines: pl.DataFrame) -> str:
     """A remedy for the worst covariate that has one."""
-    options, probe = matched.options, matched.evidence.probe
+    options, encoder = design.options, design.encoder
     for name in lines.filter(~pl.col("is_gap"))["covariate"]:
-        j = probe.names.index(name)
-        covariate, kept = probe.covariates[j], matched.census.kept[j] / matched.census.matched
+        j = encoder.names.index(name)
+        covariate, kept = encoder.covariates[j], design.counts.kept[j] / design.counts.matched
         binned = covariate.cuts is not None
-        if binned and matched.by_distance:
+        if binned and METHODS[options.method].by_distance:
             continue
         if name not in options.exact and kept < 0.9:
             remedy = option("exact", [*options.exact, name])

@@ -7,16 +7,17 @@ which keeps all rows with a value or none, in any partition of the data.
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache, partial
 
 import numpy as np
 import polars as pl
 
-from almostexact.encoding.sample import Covariate, Sample, name_order
+from almostexact.encoding.data import EncodedData, name_order
+from almostexact.encoding.encoder import Encoder
 from almostexact.encoding.selection import is_id_name
 from almostexact.errors import option
-from almostexact.options import Options
 from almostexact.reading.table import Table
-from almostexact.runtime.arrays import Bools, Ints
+from almostexact.runtime.arrays import Bools, Floats, Ints
 
 _PERSON = (
     "patient|subject|person|participant|respondent|individual|customer|client|user|member|student"
@@ -65,13 +66,13 @@ def _names_units(name: str) -> bool:
     return bool(_UNIT_NAME.fullmatch(name.strip().casefold()))
 
 
-def unit_columns(
-    head: Table, treated: Bools, options: Options, covariates: Sequence[Covariate]
-) -> list[str]:
+def unit_columns(head: Table, encoder: Encoder) -> list[str]:
     """The columns that may name units, to judge by the first rows."""
+    options, covariates = encoder.options, encoder.covariates
     if options.cluster is not None:
         return []
     few = [c.name for c in covariates if c.cuts is None and c.size < _FEWEST_UNITS]
+    arms = cache(partial(encoder.arms, head))
     passed_over, ranked = {options.treatment, options.outcome, options.id, *few}, []
     for column in (head.frame[name] for name in head.frame.columns if name not in passed_over):
         named = _names_units(column.name)
@@ -79,7 +80,7 @@ def unit_columns(
         worded = column.dtype in (pl.String, pl.Categorical, pl.Enum)
         if not (worded or column.dtype.is_integer() or (like_id and column.dtype.is_numeric())):
             continue
-        hashes = column.hash().to_numpy()
+        hashes, treated = column.hash().to_numpy(), arms()[0]
         distinct = len(np.unique(hashes))
         in_both = len(np.intersect1d(hashes[treated], hashes[~treated]))
         if distinct > 3 and (named or in_both <= 0.1 * distinct + 1):
@@ -122,29 +123,33 @@ def _is_threshold(units: Units) -> bool:
     return bool(np.count_nonzero(np.diff(in_arm)) <= 1)
 
 
-def _mixed(hashes: Ints, values: np.ndarray) -> Ints:
+def _mixed(hashes: Ints | np.uint64, values: np.ndarray) -> Ints:
     bits = (values + 0.0).view(np.uint64) if values.dtype.kind == "f" else values.astype(np.uint64)
-    hashes = (hashes ^ bits ^ (bits >> np.uint64(32))) * _MIXER
-    return hashes ^ (hashes >> np.uint64(29))
+    mixed = (hashes ^ bits ^ (bits >> np.uint64(32))) * _MIXER
+    return mixed ^ (mixed >> np.uint64(29))
 
 
-def fingerprints(sample: Sample, all_rows: int) -> Ints:
+def hashed(values: np.ndarray) -> Ints:
+    return _mixed(_mixed(_MIXER, values), np.zeros(1, np.uint64))
+
+
+def fingerprints(data: EncodedData, outcome: Floats | None, all_rows: int) -> Ints:
     """For some rows, with all their copies: hashes of the outcome, and of the arm and covariates.
 
-    `sample` may be one partition of `all_rows`.
+    `data` may be one partition of `all_rows`.
     """
-    if sample.outcome is None:
+    if outcome is None:
         return np.zeros((2, 0), np.uint64)
-    outcomes = _mixed(np.full(sample.rows, _MIXER), sample.outcome)
+    outcomes = hashed(outcome)
     kept = np.flatnonzero(outcomes <= np.uint64(_ALL // (1 + all_rows // _FINGERPRINTS)))
     if (
-        len(kept) * all_rows > 5 * _FINGERPRINTS * sample.rows
+        len(kept) * all_rows > 5 * _FINGERPRINTS * data.rows
     ):  # an outcome of few values is no sample
         kept = kept[:0]
-    profiles = _mixed(np.full(len(kept), _MIXER), sample.treated[kept])
-    for j in name_order(sample.names):
-        values = sample.covariates[j].values
-        own = sample.codes[j, kept] if values is None else np.nan_to_num(values[kept], nan=np.inf)
+    profiles = hashed(data.treated[kept])
+    for j in name_order(data.names):
+        values = data.covariates[j].values
+        own = data.codes[j, kept] if values is None else np.nan_to_num(values[kept], nan=np.inf)
         profiles = _mixed(profiles, own)
     return np.array([outcomes[kept], profiles])
 

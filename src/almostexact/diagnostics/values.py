@@ -5,7 +5,7 @@ import numpy as np
 from almostexact.diagnostics.covariates import Found
 from almostexact.diagnostics.evidence import Evidence
 from almostexact.encoding.arm_words import means_no_answer
-from almostexact.encoding.sample import Covariate, Sample
+from almostexact.encoding.data import Covariate, Observations
 from almostexact.errors import listing, option
 from almostexact.options import Options
 from almostexact.runtime.arrays import Bools, Floats, Ints
@@ -18,7 +18,7 @@ _MOST_TERMS = 3  # of a sum that gives the outcome, such as after - before
 _MOST_NUMBERS = 60
 
 
-def outcome_copies(probe: Sample, options: Options) -> Found:
+def outcome_copies(probe: Observations, options: Options) -> Found:
     outcome = probe.outcome
     if outcome is None or probe.rows < _FEWEST or not np.ptp(outcome):
         return {}
@@ -108,7 +108,7 @@ def _is_monotone(values: Floats, outcome: Floats) -> bool:
     return False
 
 
-def _terms(probe: Sample, order: Ints, outcome: Floats) -> list[str]:
+def _terms(probe: Observations, order: Ints, outcome: Floats) -> list[str]:
     """The few covariates of which the outcome is a weighted sum, with no part for the treatment."""
     chosen = [
         c for c in probe.covariates if c.values is not None and np.isnan(c.values).mean() < 0.3

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import polars as pl
 
 from almostexact.encoding import arm_words
 from almostexact.encoding.levels import Rule, encode_column, tidy
@@ -20,6 +21,7 @@ class Arms:
 
     treated: Bools
     known: Bools
+    treated_values: pl.Series
     labels: tuple[str, str]  # control, treated
     notices: tuple[str, ...]
 
@@ -80,7 +82,9 @@ def read_arms(table: Table, name: str, treated: object, counts: Ints | None = No
         )
     in_arm = np.array([*is_treated, False]).take(codes)
     labels = listing(controls, 3), listing(treats, 3)
-    return Arms(in_arm, codes < len(values), labels, tuple(notices))
+    return Arms(
+        in_arm, codes < len(values), covariate.levels.filter(is_treated), labels, tuple(notices)
+    )
 
 
 def _named(found: _Values, treated: object) -> list[bool]:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from almostexact.encoding.sample import Sample, name_order
+from almostexact.encoding.data import EncodedData, name_order
 from almostexact.errors import InputError, option
 from almostexact.runtime.arrays import Bools, Floats, Ints
 
@@ -22,13 +22,13 @@ class Embedding:
     covariates: Ints  # of each dimension
 
     @classmethod
-    def of(cls, sample: Sample, used: Bools) -> "Embedding":
+    def of(cls, data: EncodedData, used: Bools) -> "Embedding":
         """A missing value lies at the centre."""
-        order = [j for j in name_order(sample.names) if used[j]]
-        _check_size(sample, order)
-        blocks = [_block(sample, j) for j in order]
+        order = [j for j in name_order(data.names) if used[j]]
+        _check_size(data, order)
+        blocks = [_block(data, j) for j in order]
         covariates = np.repeat(order, [block.shape[1] for block in blocks]).astype(np.int64)
-        return cls(np.hstack([np.empty((sample.rows, 0)), *blocks]), covariates)
+        return cls(np.hstack([np.empty((data.rows, 0)), *blocks]), covariates)
 
     def stretched(self, shares: Floats) -> Floats:
         """The points, with each covariate's share of the squared distance set to `shares`."""
@@ -36,8 +36,8 @@ class Embedding:
         return self.points[:, dimensions] * np.sqrt(shares[self.covariates][dimensions])
 
 
-def _check_size(sample: Sample, order: list[int]) -> None:
-    sizes = {c.name: c.size for c in map(sample.covariates.__getitem__, order) if c.values is None}
+def _check_size(data: EncodedData, order: list[int]) -> None:
+    sizes = {c.name: c.size for c in map(data.covariates.__getitem__, order) if c.values is None}
     if sum(sizes.values()) > MOST_DIMENSIONS:
         widest = max(sizes, key=sizes.__getitem__)
         raise InputError(
@@ -46,8 +46,8 @@ def _check_size(sample: Sample, order: list[int]) -> None:
         )
 
 
-def _block(sample: Sample, j: int) -> Floats:
-    covariate, codes = sample.covariates[j], sample.codes[j]
+def _block(data: EncodedData, j: int) -> Floats:
+    covariate, codes = data.covariates[j], data.codes[j]
     if covariate.values is None:
         block = (codes[:, None] == np.arange(covariate.size == 2, covariate.size)).astype(float)
         block[codes == covariate.size] = np.nan

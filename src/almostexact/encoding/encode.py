@@ -1,169 +1,162 @@
-"""Encode a table: choose its rows and columns, and turn them into a sample."""
+"""Encode the input of any back end: choose its rows and columns, and turn them into codes."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from operator import attrgetter
 
 import numpy as np
 import polars as pl
 
-from almostexact import limits
-from almostexact.encoding.arms import Arms, read_arms
-from almostexact.encoding.levels import Rule, as_numbers, encode_column, tidy, with_cuts
-from almostexact.encoding.outcome import read_outcome
-from almostexact.encoding.sample import Covariate, Sample
-from almostexact.encoding.selection import choose_covariates
+from almostexact.backends.backend import Backend
+from almostexact.backends.engine import Engine, numbered
+from almostexact.backends.partitioned import Partitioned, Single, Stored
+from almostexact.encoding.by_scanning import fit_by_scanning
+from almostexact.encoding.data import Covariate, EncodedRows
+from almostexact.encoding.encoder import REASONS, Encoder, encode_as
+from almostexact.encoding.in_memory import fit_and_encode
+from almostexact.encoding.levels import Rule, encode_column, tidy
+from almostexact.encoding.row_format import RowFormat
+from almostexact.encoding.value_counts import ValueCounts, most_values
 from almostexact.errors import InputError, count, listing, option
-from almostexact.options import DEFAULT_BINS, Options
-from almostexact.reading.table import Table
-from almostexact.runtime import parallel
-from almostexact.runtime.arrays import Bools, Floats, Ints
+from almostexact.options import Options
+from almostexact.runtime.adding import total
+from almostexact.runtime.arrays import Floats, Ints
+
+
+@dataclass(frozen=True)
+class RowCounts:
+    rows: int
+    included: Ints  # by arm
+    known: Ints  # by arm, excluded rows too
+    excluded: dict[str, int]  # by the first reason that applies
+
+    @classmethod
+    def of(cls, rows: EncodedRows, exclusions: Ints) -> "RowCounts":
+        reasons = np.bincount(exclusions[~rows.included], minlength=len(REASONS) + 1)[1:].tolist()
+        return cls(
+            len(rows.known),
+            by_arm(rows.data.treated),
+            by_arm(rows.treated[rows.known]),
+            dict(zip(REASONS, reasons, strict=True)),
+        )
+
+    @property
+    def reasons(self) -> dict[str, int]:
+        return {reason: rows for reason, rows in self.excluded.items() if rows}
+
+
+def by_arm(treated: np.ndarray) -> Ints:
+    ones = np.count_nonzero(treated)
+    return np.array([len(treated) - ones, ones])
 
 
 @dataclass(frozen=True)
 class Encoded:
-    sample: Sample
-    arms: Arms
-    included: Bools  # which input rows are in the sample
-    excluded: dict[str, int]  # rows, by the first reason that applies
-    notices: tuple[str, ...]
+    """The input in chunks of consecutive rows."""
 
-    def spread(self, values: np.ndarray, otherwise: object) -> np.ndarray:
-        """From a value for each row of the sample to one for each input row."""
-        if self.sample.rows == len(self.included):
-            return values
-        full = np.full((len(self.included), *values.shape[1:]), otherwise, values.dtype)
-        full[self.included] = values
-        return full
-
-    def select(self, column: pl.Series) -> pl.Series:
-        """The sample's rows of an input column."""
-        return _rows_of(column, self.included)
+    backend: Backend
+    encoder: Encoder
+    rows: Partitioned[EncodedRows]
+    outcome: Partitioned[Floats | None]
+    counts: RowCounts
+    earlier: dict[int, Ints]  # for each chunk: the included rows before it, by arm
+    stored: Stored | None  # on an engine, the rows in their `RowFormat`
 
 
-def encode(table: Table, options: Options) -> Encoded:
+def encode(backend: Backend, options: Options, like: Sequence[Covariate] = ()) -> Encoded:
+    """For a separate holdout, `like` has the data's covariates."""
+    table = backend.table
     table.column(options.treatment, "Treatment column")
     if options.outcome is not None:
         table.column(options.outcome, "Outcome column")
     if options.id is not None:
-        _check_id(table, options.id)
-    names, notices = choose_covariates(table, options)
-    rules = [rule_for(table, name, options) for name in names]
-    return _encode(table, options, names, rules, notices)
-
-
-def encode_holdout(table: Table, options: Options, like: Sample) -> Encoded:
-    """Encode a separate holdout, with the bins of the data that is to be matched."""
-    return _encode(table, options, like.names, like.covariates, [])
-
-
-def rule_for(table: Table, name: str, options: Options) -> Rule:
-    categorical = name in table.categorical
-    if options.bins is None and "malts" in options.method:
-        return Rule(DEFAULT_BINS, categorical=categorical)  # MALTS never matches on bins anyway
-    if not isinstance(options.bins, dict):
-        return Rule(options.bins, categorical=categorical)
-    return Rule(options.bins.get(name, DEFAULT_BINS), name in options.bins, categorical)
-
-
-def _encode(
-    table: Table,
-    options: Options,
-    names: Sequence[str],
-    rules: Sequence[Rule | Covariate],
-    notices: list[str],
-) -> Encoded:
-    arms = read_arms(table, options.treatment, options.treated)
-    outcome, said = (None, []) if options.outcome is None else read_outcome(table, options.outcome)
-    columns = [usable_column(table, name) for name in names]
-
-    included, excluded = exclusions(arms.known, outcome, columns, options)
-    treated = arms.treated[included]
-    if treated.all() or not treated.any():
-        raise no_arm_left(table.name, bool(treated.any()), excluded)
-
-    def one(j: int) -> tuple[Covariate, Ints]:
-        column, rule = _rows_of(columns[j], included), rules[j]
-        return encode_column(column, rule) if isinstance(rule, Rule) else _like(table, column, rule)
-
-    covariates, codes = zip(*parallel.each(one, range(len(names)), rows=len(treated)), strict=True)
-    sample = Sample(
-        covariates, np.array(codes), treated, None if outcome is None else outcome[included]
-    )
-    for covariate in covariates:
-        if covariate.size > limits.LEVELS:
-            raise too_many_levels(covariate.name, covariate.size)
-    read = table.inferred(filter(None, [options.treatment, options.outcome, *names]))
-    return Encoded(sample, arms, included, excluded, (*read, *arms.notices, *said, *notices))
-
-
-def exclusions(
-    known: Bools, outcome: Floats | None, columns: Sequence[pl.Series], options: Options
-) -> tuple[Bools, dict[str, int]]:
-    """The rows that are included, and a count of the others by the first reason that applies."""
-    gaps = {"no treatment": ~known}
-    if outcome is not None:
-        gaps["no outcome"] = np.isnan(outcome)
-    if options.missing == "drop" and (holed := [c.is_null() for c in columns if c.has_nulls()]):
-        gaps["a missing covariate"] = np.logical_or.reduce([column.to_numpy() for column in holed])
-    included, excluded = np.ones(len(known), bool), {}
-    for reason, gap in gaps.items():
-        if lost := int(np.count_nonzero(gap & included)):
-            excluded[reason] = lost
-            included &= ~gap
-    return included, excluded
-
-
-def no_arm_left(where: str, has_treated: bool, excluded: dict[str, int]) -> InputError:
-    reasons = listing(f"{count(n, 'row')} with {reason}" for reason, n in excluded.items())
-    remedy = f", or use {option('missing', 'skip')}" * ("a missing covariate" in excluded)
-    return InputError(
-        f"No {'control' if has_treated else 'treated'} units are left in {where} after excluding "
-        f"{reasons}. Fill in those values{remedy}."
-    )
-
-
-def too_many_levels(name: str, levels: int) -> InputError:
-    return InputError(
-        f"Covariate {name!r} has {levels:,} levels, and the limit is {limits.LEVELS:,}. Group its "
-        f"values, or leave it out of {option('covariates')}."
-    )
-
-
-def _rows_of(column: pl.Series, included: Bools) -> pl.Series:
-    return column if included.all() else column.filter(included)
-
-
-def _like(table: Table, column: pl.Series, model: Covariate) -> tuple[Covariate, Ints]:
-    if model.cuts is None:
-        return encode_column(column, Rule(None))
-    if not (column.dtype.is_numeric() or column.dtype.is_temporal()):
-        raise InputError(
-            f"Covariate {column.name!r} is numeric in the data but not in {table.name}. Give it "
-            "the same type in both."
+        tidy(table.labels(options.id, "The id column"))
+    if options.cluster is not None:
+        tidy(table.labels(options.cluster, "Cluster column"))
+    stored = None
+    rows: Partitioned[EncodedRows]
+    outcome: Partitioned[Floats | None]
+    exclusions: Partitioned[Ints]
+    if isinstance(backend, Engine):
+        encoder = fit_by_scanning(backend, options, like)
+        backend.keep_input(
+            list(dict.fromkeys([*encoder.columns, *filter(None, [options.id, options.cluster])]))
         )
-    return with_cuts(column.name, as_numbers(column), model.cuts, model.levels.to_list())
-
-
-def usable_column(table: Table, name: str) -> pl.Series:
-    column = tidy(table.column(name, "Covariate"))
-    if column.dtype.is_float() and len(rows := column.is_infinite().arg_true()):
-        raise InputError(
-            f"Covariate {column.name!r} is infinite in {table.place(rows[0])}. Correct the value "
-            "or make it missing."
+        form = RowFormat(encoder.covariates, options.outcome is not None)
+        stored = backend.scan(
+            encoder.columns,
+            lambda own, numbers: form.frame(encoder.encode(own, numbers)),
+            form.schema,
+            ["row"],
         )
-    return column
-
-
-def _check_id(table: Table, name: str) -> None:
-    column = tidy(table.labels(name, "The id column"))
-    if column.has_nulls():
-        problem = f"is missing in {table.place(column.is_null().arg_true()[0])}"
-    elif column.n_unique() < len(column):
-        row = (~column.is_first_distinct()).arg_true()[0]
-        problem = f"repeats {column[row]!r} in {table.place(row)}"
+        rows, outcome = stored.map(form.rows), stored.map(form.outcome)
+        exclusions = stored.map(lambda frame: frame["excluded"].to_numpy())
     else:
-        return
-    raise InputError(
-        f"The id column {name!r} {problem}. Each unit needs an id of its own; for units that "
-        f"belong together, use {option('cluster')}."
+        encoder, chunk = fit_and_encode(table, options, like)
+        rows, outcome, exclusions = (
+            Single(chunk.rows),
+            Single(chunk.outcome),
+            Single(chunk.exclusions),
+        )
+    (chunks,) = backend.collect([rows.map(RowCounts.of, exclusions)], "Counting")
+    counts = total(list(chunks.values()))
+    if not counts.included.all():
+        raise _no_arm_left(table.name, counts)
+    if options.id is not None:
+        _check_ids(backend, options.id, rows)
+    sizes = np.array([own.included for own in chunks.values()])
+    earlier = dict(zip(chunks, sizes.cumsum(axis=0) - sizes, strict=True))
+    return Encoded(backend, encoder, rows, outcome, counts, earlier, stored)
+
+
+def _no_arm_left(where: str, counts: RowCounts) -> InputError:
+    reasons = listing(f"{count(n, 'row')} with {reason}" for reason, n in counts.reasons.items())
+    remedy = f", or use {option('missing', 'skip')}" if REASONS[2] in counts.reasons else ""
+    return InputError(
+        f"No {'control' if counts.included[1] else 'treated'} units are left in {where} after "
+        f"excluding {reasons}. Fill in those values{remedy}."
     )
+
+
+def _check_ids(backend: Backend, name: str, rows: Partitioned[EncodedRows]) -> None:
+    schema = {"row": pl.Int64, "id": backend.table.frame.schema[name]}
+    ids: Partitioned[pl.DataFrame]
+    if isinstance(backend, Engine):
+        ids = backend.scan(
+            [name], lambda own, numbers: numbered(list(schema), own, numbers), schema, ()
+        )
+    else:
+        ids = rows.map(
+            lambda own: pl.DataFrame({"row": own.numbers, "id": backend.table.frame[name]})
+        )
+    faults = backend.regroup(ids, schema, ["id", "row"]).map(_first_fault)
+    for row, value in sorted(filter(None, backend.parts(faults, "Checking the ids")))[:1]:
+        problem = "is missing" if value is None else f"repeats {value!r}"
+        raise InputError(
+            f"The id column {name!r} {problem} in {backend.table.place(row)}. Each unit needs an id "
+            f"of its own; for units that belong together, use {option('cluster')}."
+        )
+
+
+def _first_fault(frame: pl.DataFrame) -> tuple[int, object] | None:
+    """The first row whose id is missing, or else is that of an earlier row."""
+    ids = tidy(frame["id"])
+    if not ids.has_nulls() and ids.n_unique() == len(ids):
+        return None
+    faulty = ids.is_null() if ids.has_nulls() else ~ids.is_first_distinct()
+    return frame.with_columns(ids).filter(faulty).sort("row").row(0)
+
+
+def encode_other_column(
+    backend: Backend, rows: Partitioned[EncodedRows], name: str, rule: Rule
+) -> tuple[Covariate, Partitioned[tuple[Covariate, Ints]]]:
+    """A column that is no covariate: its levels, and in each partition its values and codes."""
+    column = backend.column(name, rows.map(attrgetter("included_numbers"))).map(tidy)
+    if isinstance(column, Single):
+        coded = encode_column(column.value, rule)
+        return coded[0], Single(coded)
+    most = most_values(backend.table.frame[name].dtype, rule)
+    covariate = backend.total(column.map(ValueCounts.of, most), f"Reading {name}").covariate(
+        name, rule
+    )
+    return covariate, column.map(encode_as, covariate)

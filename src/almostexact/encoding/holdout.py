@@ -1,59 +1,86 @@
-"""Choose the holdout rows, within each arm."""
+"""Choose the holdout rows, within each arm. The choice does not depend on the partitions."""
+
+from operator import attrgetter
 
 import numpy as np
 
+from almostexact.backends.partitioned import Partitioned
+from almostexact.encoding.data import EncodedData, Observations
+from almostexact.encoding.encode import Encoded
 from almostexact.errors import InputError, count, option
+from almostexact.options import Options
 from almostexact.runtime.arrays import Bools, Ints
 
 MOST_PER_ARM = 25_000  # more rows barely change the losses, and holdout rows are never matched
 FOLDS = 4
 _FEWEST = 2
 
-
-def split(treated: Bools, share: float, seed: int) -> Bools:
-    arms, held = (np.flatnonzero(~treated), np.flatnonzero(treated)), np.zeros(len(treated), bool)
-    for rows, ranks in zip(arms, split_ranks(list(map(len, arms)), share, seed), strict=True):
-        held[rows[ranks]] = True
-    return held
+Ranks = tuple[Ints, Ints]  # for each arm, sorted places among its included rows
+NO_ROWS: Ranks = (np.zeros(0, np.int64), np.zeros(0, np.int64))
 
 
-def split_ranks(sizes: list[int], share: float, seed: int) -> list[Ints]:
-    """For arms of these sizes, the places in each that are held out."""
-    generator, ranks = np.random.default_rng(seed), []
-    for arm, rows in enumerate(sizes):
-        _require(rows, _FEWEST + 1, bool(arm))
-        size = min(max(round(share * rows), _FEWEST), rows - 1, MOST_PER_ARM)
-        ranks.append(generator.choice(rows, size, replace=False))
-    return ranks
+def holdouts(sizes: Ints, options: Options) -> list[Ranks]:
+    """The rows that each run holds out, from arms of these sizes."""
+    if options.fixed is None and isinstance(options.holdout, float):
+        return [_split(sizes, options.holdout, options.seed)]
+    if options.fixed is None and options.holdout == "crossfit":
+        return _folds(sizes, options.seed)
+    return [NO_ROWS]
 
 
-def some_ranks(included: Ints, most: Ints | int, seed: int) -> tuple[Ints, Ints]:
+def _split(sizes: Ints, share: float, seed: int) -> Ranks:
+    _require(sizes, _FEWEST + 1)
+    wanted = [
+        min(max(round(share * rows), _FEWEST), rows - 1, MOST_PER_ARM) for rows in sizes.tolist()
+    ]
+    return some_ranks(sizes, np.array(wanted), seed)
+
+
+def _folds(sizes: Ints, seed: int) -> list[Ranks]:
+    """No row is in two, and on large data most are in none."""
+    _require(sizes, _FEWEST * FOLDS)
+    control, treated = _drawn(sizes, MOST_PER_ARM * FOLDS, seed)
+    return [(np.sort(control[fold::FOLDS]), np.sort(treated[fold::FOLDS])) for fold in range(FOLDS)]
+
+
+def some_ranks(sizes: Ints, most: Ints | int, seed: int) -> Ranks:
     """Up to `most` of each arm, at random."""
-    generator = np.random.default_rng(seed)
-    sizes = zip(included, np.minimum(most, included), strict=True)
-    control, treated = (
-        np.sort(generator.choice(rows, size, replace=False)) for rows, size in sizes
-    )
+    control, treated = map(np.sort, _drawn(sizes, most, seed))
     return control, treated
 
 
-def folds(treated: Bools, seed: int) -> list[Bools]:
-    """The holdout of each rotation. No row is in two, and on large data most are in none."""
+def _drawn(sizes: Ints, most: Ints | int, seed: int) -> list[Ints]:
     generator = np.random.default_rng(seed)
-    held = [np.zeros(len(treated), bool) for _ in range(FOLDS)]
-    for arm in (False, True):
-        rows = np.flatnonzero(treated == arm)
-        _require(len(rows), _FEWEST * FOLDS, arm)
-        chosen = generator.choice(rows, min(len(rows), MOST_PER_ARM * FOLDS), replace=False)
-        for fold, mask in enumerate(held):
-            mask[chosen[fold::FOLDS]] = True
-    return held
+    pairs = zip(sizes.tolist(), np.minimum(most, sizes).tolist(), strict=True)
+    return [generator.choice(rows, size, replace=False) for rows, size in pairs]
 
 
-def _require(rows: int, fewest: int, treated: bool) -> None:
-    if rows < fewest:
-        raise InputError(
-            f"With {count(rows, 'treated unit' if treated else 'control unit')}, too few are left "
-            f"for a holdout. Give fixed {option('weights')}, a separate holdout table, or "
-            f"{option('holdout', False)}."
-        )
+def _require(sizes: Ints, fewest: int) -> None:
+    for rows, noun in zip(sizes.tolist(), ("control unit", "treated unit"), strict=True):
+        if rows < fewest:
+            raise InputError(
+                f"With {count(rows, noun)}, too few are left for a holdout. Give fixed "
+                f"{option('weights')}, a separate holdout table, or {option('holdout', False)}."
+            )
+
+
+def at_ranks(encoded: Encoded, ranks: Ranks) -> Partitioned[Bools]:
+    """Which of each chunk's included rows these are."""
+    data = encoded.rows.map(attrgetter("data"))
+    return data.map(_at_ranks, ranks, encoded.earlier, encoded.backend.part)
+
+
+def _at_ranks(data: EncodedData, ranks: Ranks, earlier: dict[int, Ints], part: int) -> Bools:
+    chosen = np.zeros(data.rows, bool)
+    for arm, (own, before) in enumerate(zip(ranks, earlier[part], strict=True)):
+        if len(own):
+            members = np.flatnonzero(data.treated == bool(arm))
+            start, stop = np.searchsorted(own, [before, before + len(members)])
+            chosen[members[own[start:stop] - before]] = True
+    return chosen
+
+
+def observations(encoded: Encoded, ranks: Ranks | None) -> Partitioned[Observations]:
+    """The rows at these ranks, or all, with their outcomes."""
+    rows = None if ranks is None else at_ranks(encoded, ranks).map(np.flatnonzero)
+    return encoded.rows.map(attrgetter("data")).map(Observations.of, encoded.outcome, rows)

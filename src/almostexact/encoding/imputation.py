@@ -17,7 +17,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.impute import IterativeImputer
 
-from almostexact.encoding.sample import Covariate, Sample, name_order
+from almostexact.encoding.data import Covariate, EncodedData, name_order
 from almostexact.errors import InputError, option
 from almostexact.runtime import parallel, progress
 from almostexact.runtime.arrays import Floats, Ints
@@ -28,30 +28,29 @@ _MOST_DUMMIES = 30  # of one predictor; its rarer levels share the reference
 _ROWS_PER_COLUMN = 8  # that each arm needs for a model of its own
 
 
-def impute(sample: Sample, times: int, seed: int) -> list[Sample]:
-    for covariate in sample.covariates:
+def impute(data: EncodedData, observed: Floats | None, times: int, seed: int) -> list[EncodedData]:
+    for covariate in data.covariates:
         if not covariate.size:
             raise InputError(
                 f"Covariate {covariate.name!r} has no values to impute from. Leave it out of "
                 f"{option('covariates')}."
             )
-    order = name_order(sample.names)
-    outcome = np.zeros(sample.rows) if sample.outcome is None else sample.outcome
+    order = name_order(data.names)
+    outcome = np.zeros(data.rows) if observed is None else observed
     scaled = (outcome - outcome.mean()) / (outcome.std() or 1.0)
     known = [
-        np.where(sample.codes[j] < sample.covariates[j].size, sample.codes[j], np.nan)
-        for j in order
+        np.where(data.codes[j] < data.covariates[j].size, data.codes[j], np.nan) for j in order
     ]
-    table = np.column_stack([*known, sample.treated, scaled])
+    table = np.column_stack([*known, data.treated, scaled])
 
     completed = []
     for number in range(times):
         generator = np.random.default_rng([seed, number])
-        codes = sample.codes.copy()
+        codes = data.codes.copy()
         codes[order] = _chain(table, generator)[:, :-2].T
-        covariates = zip(sample.covariates, codes, strict=True)
+        covariates = zip(data.covariates, codes, strict=True)
         filled = tuple(_filled(covariate, own, generator) for covariate, own in covariates)
-        completed.append(replace(sample, covariates=filled, codes=codes))
+        completed.append(replace(data, covariates=filled, codes=codes))
         progress.advance("Imputing", number + 1, times)
     return completed
 

@@ -9,9 +9,9 @@ import numpy as np
 import polars as pl
 
 from almostexact.encoding import binning
-from almostexact.encoding.sample import Covariate
+from almostexact.encoding.data import Covariate
 from almostexact.errors import InputError, option
-from almostexact.options import Binning
+from almostexact.options.checks import Binning
 from almostexact.runtime.arrays import Floats, Ints
 
 FEW_VALUES = 10  # a numeric column with more is binned

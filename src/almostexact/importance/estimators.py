@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from almostexact.encoding.sample import Sample, name_order
+from almostexact.encoding.data import Observations, name_order
 from almostexact.errors import InputError, option, shorten
 from almostexact.runtime.arrays import Bools, Floats, Ints
 
@@ -22,7 +22,7 @@ Predictor = Callable[[Ints], Floats]
 class Trainer:
     """Rows, covariates and levels are put in an order of their own, so the input's is irrelevant."""
 
-    def __init__(self, holdout: Sample, learner: Any, seed: int) -> None:
+    def __init__(self, holdout: Observations, learner: Any, seed: int) -> None:
         from sklearn.base import is_classifier
 
         assert holdout.outcome is not None

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from almostexact.encoding.sample import Sample
+from almostexact.encoding.data import Observations
 from almostexact.errors import listing
 from almostexact.importance import evidence, penalties
 from almostexact.importance.estimators import Trainer
@@ -36,6 +36,7 @@ class Importance:
     screened: Bools  # covariates set aside as noise
     notices: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    strata: "Importance | None" = None  # for a method that first groups on some of the covariates
 
     def max_loss(self, options: Options) -> float:
         """The tighter of `max_loss` and the paper's rule, PE(S) <= (1 + increase) PE(none)."""
@@ -60,13 +61,13 @@ def equal_weights(names: tuple[str, ...]) -> Importance:
     return Importance(loss, "equal", np.zeros(len(names), bool), warnings=(warning,))
 
 
-def learn(holdout: Sample, options: Options) -> Importance:
+def learn(holdout: Observations, options: Options) -> Importance:
     if options.weights == "permutation" or not options.ridge:
         return _from_learner(holdout, options)
     return from_moments(holdout_moments(holdout), options)
 
 
-def _from_learner(holdout: Sample, options: Options) -> Importance:
+def _from_learner(holdout: Observations, options: Options) -> Importance:
     trainer, names = Trainer(holdout, options.learner, options.seed), holdout.names
     used, notices = np.ones(len(names), bool), []
     if options.screen:
@@ -108,4 +109,5 @@ def from_moments(moments: Moments, options: Options) -> Importance:
             "Matches still tell all levels apart."
         )
     loss = ridge_loss(moments, penalties.tuned_fit(moments, fit))
-    return Importance(loss, "ridge", screened, tuple(notices), (FAINT,) * (chance >= _FAINT_SIGNAL))
+    warnings = (FAINT,) if chance >= _FAINT_SIGNAL else ()
+    return Importance(loss, "ridge", screened, tuple(notices), warnings)

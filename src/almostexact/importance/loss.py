@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from almostexact.encoding.sample import name_order
+from almostexact.encoding.data import name_order
 from almostexact.importance import ridge_kernel
 from almostexact.importance.ridge_kernel import SURCHARGE, RidgeModel
 from almostexact.runtime.arrays import Bools, Floats, Ints

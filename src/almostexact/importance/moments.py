@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from almostexact.encoding.sample import Sample, name_order
-from almostexact.importance.design import Design, level_totals
+from almostexact.encoding.data import Observations, name_order
+from almostexact.importance.design_matrix import DesignMatrix, level_totals
 from almostexact.runtime.arrays import Bools, Floats, Ints
 
 
@@ -46,7 +46,7 @@ class Moments:
         return sums
 
 
-def holdout_moments(holdout: Sample) -> Moments:
+def holdout_moments(holdout: Observations) -> Moments:
     """A missing value is a level of its own here, so incomplete rows still count.
 
     Rows are put in order of outcome, covariates in order of size and name, and levels in order of
@@ -67,7 +67,9 @@ def holdout_moments(holdout: Sample) -> Moments:
     ranked = [_rank_levels(row, outcome, size) for row, size in zip(codes, sizes, strict=True)]
     # Wide blocks go first, where the most sets share their part of a Cholesky factor.
     blocks = sorted(name_order(holdout.names), key=lambda j: -len(ranked[j]))
-    design = Design.build(codes[blocks], [ranked[j] for j in blocks], [sizes[j] for j in blocks])
+    design = DesignMatrix.build(
+        codes[blocks], [ranked[j] for j in blocks], [sizes[j] for j in blocks]
+    )
 
     gram, cross = np.empty((2, design.width, design.width)), np.zeros((2, design.width))
     for arm, rows in enumerate(arms):

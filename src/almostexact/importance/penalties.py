@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from almostexact.importance.design import one_hot_penalty
+from almostexact.importance.design_matrix import one_hot_penalty
 from almostexact.importance.moments import Moments
 from almostexact.runtime.arrays import Floats
 

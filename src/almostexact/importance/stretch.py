@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from almostexact.encoding.data import Observations
 from almostexact.encoding.embedding import Embedding
-from almostexact.encoding.sample import Sample
 from almostexact.runtime import progress
 from almostexact.runtime.arrays import Bools, Floats
 
@@ -12,7 +12,7 @@ _PENALTY = 2e-4  # on the squared stretches, against the outcome's variance
 _ROUNDS = 40
 
 
-def learn_stretch(holdout: Sample, used: Bools, seed: int) -> Floats:
+def learn_stretch(holdout: Observations, used: Bools, seed: int) -> Floats:
     """Each covariate's squared stretch.
 
     It minimises the error of predicting each unit's outcome from the others of its arm, weighted
@@ -25,9 +25,10 @@ def learn_stretch(holdout: Sample, used: Bools, seed: int) -> Floats:
     order = np.lexsort((*embedding.points.T, holdout.outcome))
     for arm in (False, True):
         rows = generator.permutation(order[holdout.treated[order] == arm])[:_MOST_ROWS]
-        arms += [(embedding.points[rows], holdout.outcome[rows] - holdout.outcome[rows].mean())] * (
-            len(rows) > 1
-        )
+        if len(rows) > 1:
+            arms.append(
+                (embedding.points[rows], holdout.outcome[rows] - holdout.outcome[rows].mean())
+            )
     variance = sum(np.mean(outcome**2) for _, outcome in arms)
     if not variance > 1e-24 * np.abs(holdout.outcome).max() ** 2:
         return np.zeros(len(used))

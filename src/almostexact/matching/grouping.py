@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from almostexact.matching import grouping_kernel
-from almostexact.matching.grouping_kernel import Candidates
+from almostexact.matching.kernels import grouping_kernel
+from almostexact.matching.kernels.grouping_kernel import Candidates
 from almostexact.matching.packing import sort_order
 from almostexact.matching.profiles import Profiles
 from almostexact.matching.rules import Rules

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -27,11 +26,6 @@ class Groups:
     @property
     def size(self) -> int:
         return len(self.set_of_group)
-
-    @cached_property
-    def counts(self) -> Floats:
-        """Members, groups by arms."""
-        return self.membership.gather()
 
     def dropped(self, sets: Ints | slice = slice(None)) -> Bools:
         """The given sets, as a table of sets by covariates."""

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from almostexact.matching import trie_kernel
+from almostexact.matching.kernels import trie_kernel
 from almostexact.matching.profiles import Profiles, new_stack
 from almostexact.runtime import parallel
 from almostexact.runtime.arrays import Floats, Ints, Words
@@ -115,7 +115,10 @@ class Agreement(Membership):
         self.values, self.kept = np.ascontiguousarray(values), np.ascontiguousarray(kept)
         self._spans = parallel.spans(self.groups, _GROUPS_PER_SPAN)
         self._budget = _KEPT_PER_PROFILE * self.cells + _BLOCK_ENTRIES
-        self._stored = parallel.each(self._store, self._spans, rows=self.groups, task="Grouping")
+
+    @cached_property
+    def _stored(self) -> list[list[Block]]:
+        return parallel.each(self._store, self._spans, rows=self.groups, task="Grouping")
 
     def blocks(self) -> Iterator[Block]:
         for stored, (start, stop) in zip(self._stored, self._spans, strict=True):

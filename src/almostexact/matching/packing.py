@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from almostexact.encoding.sample import Covariate
-from almostexact.matching import bits_kernel
+from almostexact.encoding.data import Covariate
+from almostexact.matching.kernels import bits_kernel
 from almostexact.runtime import parallel
 from almostexact.runtime.arrays import Bools, Ints, Words
 

@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from almostexact.encoding.sample import Sample
-from almostexact.matching import trie_kernel
+from almostexact.encoding.data import EncodedData
+from almostexact.matching.kernels import trie_kernel
+from almostexact.matching.kernels.trie_kernel import Trie
 from almostexact.matching.packing import Layout, sort_order
-from almostexact.matching.trie_kernel import Trie
 from almostexact.runtime import parallel
 from almostexact.runtime.arrays import Bools, Ints, Words
 
@@ -53,12 +53,14 @@ class Profiles:
         return Profiles(self.layout, (control, treated), rows, self.units[chosen])
 
 
-def collapse(sample: Sample, pool: Bools, layout: Layout) -> Profiles:
+def collapse(data: EncodedData, pool: Bools, layout: Layout) -> Profiles:
     """The profiles of the rows in `pool`."""
-    keys = layout.pack(sample.codes)
+    return _collapse(layout.pack(data.codes), data.treated, pool, layout)
 
+
+def _collapse(keys: Words, arms: Bools, pool: Bools, layout: Layout) -> Profiles:
     def one_arm(arm: int) -> tuple[Trie, Ints, Ints]:
-        rows = np.flatnonzero(pool & (sample.treated == bool(arm)))
+        rows = np.flatnonzero(pool & (arms == bool(arm)))
         own = keys.take(rows, axis=1)
         order = sort_order(own)
         own = own.take(order, axis=1)
@@ -72,6 +74,11 @@ def collapse(sample: Sample, pool: Bools, layout: Layout) -> Profiles:
     of_row[control[1]] = control[2]
     of_row[treated[1]] = treated[2] + controls
     return Profiles(layout, (control[0], treated[0]), of_row)
+
+
+def of_keys(layout: Layout, keys: Words, treated: Bools) -> Profiles:
+    """The profiles of rows that have these keys."""
+    return _collapse(keys, treated, np.ones(len(treated), bool), layout)
 
 
 def build_trie(keys: Words) -> Trie:

@@ -6,7 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from almostexact.importance.learn import Importance
 from almostexact.importance.loss import TOLERANCE
+from almostexact.options import Options
 from almostexact.runtime.arrays import Bools, Floats
 
 
@@ -19,6 +21,20 @@ class Rules:
     max_steps: float = math.inf  # sets after exact matching
     shares: tuple[float, float] = (math.inf, math.inf)  # of controls, and of treated, to match
     deadline: float = math.inf  # on the clock of time.monotonic
+
+    @classmethod
+    def of(cls, options: Options, importance: Importance, seconds: float = math.inf) -> "Rules":
+        """The clock starts now."""
+        return cls(
+            max_loss=importance.max_loss(options),
+            # `max_loss=0` is exact matching, even where a covariate could be dropped at no loss.
+            exact=np.isin(importance.loss.names, options.exact) | (options.max_loss == 0),
+            replace=options.replace,
+            min_matches=options.min_matches,
+            max_steps=math.inf if options.max_steps is None else options.max_steps,
+            shares=(options.stop_control or math.inf, options.stop_treated or math.inf),
+            deadline=time.monotonic() + seconds,
+        )
 
     def allows(self, losses: Floats | float) -> Bools:
         return np.less_equal(losses, self.max_loss + TOLERANCE)

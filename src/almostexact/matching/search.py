@@ -10,18 +10,18 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from almostexact.encoding.sample import Sample, name_order
+from almostexact.encoding.data import EncodedData, name_order
 from almostexact.importance import ridge_kernel
 from almostexact.importance.loss import TOLERANCE, Loss, MonotoneLoss
 from almostexact.importance.ridge_kernel import SURCHARGE, RidgeModel, Workspace
-from almostexact.matching import quorum_kernel, search_kernel
-from almostexact.matching.grouping_kernel import Candidates
-from almostexact.matching.guide import build_guide
+from almostexact.matching.kernels import quorum_kernel, search_kernel
+from almostexact.matching.kernels.grouping_kernel import Candidates
+from almostexact.matching.kernels.search_kernel import BARRIER, BLOCK, Scratch
+from almostexact.matching.kernels.trie_kernel import Trie
 from almostexact.matching.packing import Layout
 from almostexact.matching.profiles import Profiles, new_stack
 from almostexact.matching.rules import Rules
-from almostexact.matching.search_kernel import BARRIER, BLOCK, Scratch
-from almostexact.matching.trie_kernel import Trie
+from almostexact.matching.score_tables import score_tables
 from almostexact.runtime import parallel
 from almostexact.runtime.arrays import Bools, Floats, Ints, Words
 
@@ -60,11 +60,11 @@ class Found(NamedTuple):
         return Found(*(np.where(where, new, old) for new, old in zip(other, self, strict=True)))
 
 
-def trie_layout(sample: Sample, loss: Loss, exact: Bools, given_up: Bools) -> Layout:
+def trie_layout(data: EncodedData, loss: Loss, exact: Bools, given_up: Bools) -> Layout:
     """Covariates in the order that prunes soonest."""
     priority = loss.priority if isinstance(loss, MonotoneLoss) else loss.alone()
     order = [j for j in name_order(loss.names) if not given_up[j]]
-    return Layout.plan(sample.covariates, sorted(order, key=lambda j: (not exact[j], -priority[j])))
+    return Layout.plan(data.covariates, sorted(order, key=lambda j: (not exact[j], -priority[j])))
 
 
 class Searcher:
@@ -73,10 +73,10 @@ class Searcher:
     def __init__(self, layout: Layout, loss: MonotoneLoss, rules: Rules) -> None:
         self.rules, self.max_loss, self.deadline = rules, rules.max_loss, math.inf
         self._layout, self._loss, self._model = layout, loss, loss.model or _NO_MODEL
-        self.guide = build_guide(layout, loss, rules.exact)
+        self.tables = score_tables(layout, loss, rules.exact)
         # The part of every score that the kernels leave out: fixed weights that have no field.
         self._unseen = 0 if loss.model else int(loss.floors[layout.given_up].sum())
-        tabulated = self.guide.places.size > 0
+        tabulated = self.tables.places.size > 0
         self._table = np.zeros(
             1 << len(layout.covariates) if tabulated and loss.model else 1, np.int64
         )
@@ -95,7 +95,7 @@ class Searcher:
         return [self._priced(*answer) for answer in self._nearest(sides)]
 
     def bounds(self, found: Found) -> Ints:
-        """The most that a better set could score, on the scale of the guide."""
+        """The most that a better set could score, on the scale of the tables."""
         return np.where(found.scores < 0, self._limit, found.scores - self._unseen)
 
     def _priced(self, sets: Words, scores: Ints) -> Found:
@@ -137,7 +137,7 @@ class Searcher:
         """Fill the table for all sets of the leading fields, where the queries will repay it."""
         layout = self._layout
         fields = min(queries.bit_length() - 7, len(layout.covariates) * 2 // 3)
-        if len(self._table) == 1 or len(self.guide.leading) or fields < 8:
+        if len(self._table) == 1 or len(self.tables.leading) or fields < 8:
             return
         members = np.tile(layout.given_up, (1 << fields, 1))
         members[:, layout.covariates[:fields]] = (
@@ -145,7 +145,7 @@ class Searcher:
         )
         scores = parallel.each(self._loss.scores, np.array_split(members, 16))
         self._table[: 1 << fields] = 2 * (np.concatenate(scores) + 1) + 1
-        self.guide = self.guide._replace(leading=np.array([(1 << fields) - 1]))
+        self.tables = self.tables._replace(leading=np.array([(1 << fields) - 1]))
 
     def _search(
         self,
@@ -162,7 +162,7 @@ class Searcher:
             search_kernel.search(
                 queries,
                 trie,
-                self.guide,
+                self.tables,
                 self._model,
                 *memory,
                 self._limit,
@@ -188,7 +188,7 @@ class Searcher:
                 quorum_kernel.search(
                     pool,
                     *fields,
-                    self.guide,
+                    self.tables,
                     self._model,
                     *memory,
                     self._limit,
@@ -265,7 +265,7 @@ class Searcher:
         """Time a few queries at each scan size. The choice changes the speed, never the answer."""
         if min(queries.shape[1], trie.keys.shape[1]) < 4096:
             return 0
-        steps = np.diff(self.guide.cheapest[self.guide.cheapest < BARRIER])
+        steps = np.diff(self.tables.cheapest[self.tables.cheapest < BARRIER])
         if len(steps) <= 8 or steps[0] * 4 < np.median(steps):  # counting disagreements says little
             return 0
         few = np.ascontiguousarray(queries[:, :: queries.shape[1] // 32])

@@ -12,9 +12,9 @@ import polars as pl
 
 from almostexact.errors import InputError, listing, option, shorten
 from almostexact.reading import dates
-from almostexact.reading.hints import Hints
 from almostexact.reading.missing_codes import without_missing_codes
 from almostexact.reading.numbers import MARKS, Numerals
+from almostexact.reading.read_options import ReadOptions
 from almostexact.reading.spellings import MISSING, NO, YES, Conversion, Spellings, trimmed
 from almostexact.reading.table import Table
 from almostexact.runtime import parallel
@@ -41,9 +41,9 @@ class _Column:
     plain: bool = False
 
     @classmethod
-    def of(cls, name: str, spellings: Spellings, locate: Locate, hints: Hints) -> "_Column":
+    def of(cls, name: str, spellings: Spellings, locate: Locate, reading: ReadOptions) -> "_Column":
         raw, counts = spellings.counts.sort("text")
-        column = cls(name, raw, counts, trimmed(raw), locate, ["", *MISSING, *hints.na])
+        column = cls(name, raw, counts, trimmed(raw), locate, ["", *MISSING, *reading.na])
         column.forget(column.texts.is_in(column.missing))
         return column
 
@@ -80,7 +80,7 @@ class Meanings:
     conversions: dict[str, Conversion]
     notes: dict[str, list[str]]
     problems: dict[str, str]
-    hints: Hints
+    reading: ReadOptions
 
     def apply(self, table: Table) -> Table:
         names = [name for name in table.frame.columns if name in self.conversions]
@@ -92,23 +92,23 @@ class Meanings:
             table.with_columns(columns),
             notes={**table.notes, **notes},
             problems={**self.problems, **table.problems},
-            categorical=table.categorical.union(filter(self.hints.verbatim, table.frame.columns)),
+            categorical=table.categorical.union(filter(self.reading.verbatim, table.frame.columns)),
         )
-        return without_missing_codes(table, self.hints)
+        return without_missing_codes(table, self.reading)
 
 
 def decide(
     spellings: Mapping[str, Spellings],
     labels: Collection[str],
     locate: Locate,
-    hints: Hints,
+    reading: ReadOptions,
     delimiter: str | None,
     has_points: bool = False,
 ) -> Meanings:
     """`labels` are known to be text. `has_points` says that other columns have decimal points."""
     size = sum(own.counts.height for own in spellings.values())
     columns = parallel.each(
-        lambda name: _Column.of(name, spellings[name], locate, hints), list(spellings), rows=size
+        lambda name: _Column.of(name, spellings[name], locate, reading), list(spellings), rows=size
     )
     numerals = [None if column.name in labels else _numerals(column) for column in columns]
     marks = {n.marks[0] for n in numerals if n and len(n.marks) == 1}
@@ -117,9 +117,9 @@ def decide(
 
     def conversion(k: int) -> Conversion:
         column, numeral = columns[k], numerals[k]
-        values = _numbers(column, numeral, hints, marks, delimiter) if numeral else None
+        values = _numbers(column, numeral, reading, marks, delimiter) if numeral else None
         if values is None and column.name not in labels and not column.problem:
-            values = _dates(column, hints)
+            values = _dates(column, reading)
         values = _labels(column) if values is None else values
         convert = None if spellings[column.name].complete else column.convert
         return Conversion(column.raw, values, tuple(column.missing), convert, column.plain)
@@ -129,7 +129,7 @@ def decide(
         dict(zip(spellings, conversions, strict=True)),
         {column.name: column.notes for column in columns},
         {c.name: f"Column {c.name!r} {c.problem}" for c in columns if c.problem},
-        hints,
+        reading,
     )
 
 
@@ -140,7 +140,8 @@ def _numerals(column: _Column) -> Numerals | None:
     numerals = Numerals.of(column.texts)
     numeric = numerals.fits["."] | numerals.fits[","]
     if numerals.are_codes():
-        column.notes += ["kept codes such as 007 as text"] * (column.share(numeric) > 0.5)
+        if column.share(numeric) > 0.5:
+            column.notes.append("kept codes such as 007 as text")
         return None
     gaps = column.texts.str.contains(_MISSING_NUMBER)
     if numeric.any() and gaps.any() and (numeric | gaps).all():
@@ -161,9 +162,13 @@ def _numerals(column: _Column) -> Numerals | None:
 
 
 def _numbers(
-    column: _Column, numerals: Numerals, hints: Hints, marks: set[str], delimiter: str | None
+    column: _Column,
+    numerals: Numerals,
+    reading: ReadOptions,
+    marks: set[str],
+    delimiter: str | None,
 ) -> pl.Series | None:
-    mark = _decimal_mark(column, numerals, hints, marks, delimiter)
+    mark = _decimal_mark(column, numerals, reading, marks, delimiter)
     if mark is None:
         return None
     values, units = numerals.values(mark), numerals.units.drop_nulls().unique().sort().to_list()
@@ -192,16 +197,20 @@ def _as_numbers(mark: str, dtype: pl.DataType, texts: pl.Series) -> pl.Series:
 
 
 def _decimal_mark(
-    column: _Column, numerals: Numerals, hints: Hints, marks: set[str], delimiter: str | None
+    column: _Column,
+    numerals: Numerals,
+    reading: ReadOptions,
+    marks: set[str],
+    delimiter: str | None,
 ) -> str | None:
     """`marks` are those that the file's columns prove to be in use."""
-    possible = [mark for mark in numerals.marks if hints.decimal in (None, mark)]
+    possible = [mark for mark in numerals.marks if reading.decimal in (None, mark)]
     if len(possible) == 2 and not numerals.punctuated.any():
         return "."
     # Among decimal points, 1,2 is more likely a list of answers than a number.
-    if len(possible) == 1 and (hints.decimal or possible == ["."] or len(marks) < 2):
+    if len(possible) == 1 and (reading.decimal or possible == ["."] or len(marks) < 2):
         return possible[0]
-    if hints.decimal == "," and numerals.marks == ["."] and not numerals.has(","):
+    if reading.decimal == "," and numerals.marks == ["."] and not numerals.has(","):
         column.notes.append("read points as decimal marks, since they cannot part thousands")
         return "."
     if len(possible) == 2:
@@ -219,7 +228,7 @@ def _decimal_mark(
             f"a thousands separator. Name the decimal mark with {choices}."
         )
         return None
-    usual = hints.decimal or (
+    usual = reading.decimal or (
         "." if possible else max(MARKS, key=lambda mark: column.share(numerals.fits[mark]))
     )
     column.problem = (
@@ -236,17 +245,17 @@ def _likely_mark(numerals: Numerals, marks: set[str], delimiter: str | None) -> 
     return "." if delimiter == "," or (delimiter != ";" and not numerals.has(",")) else None
 
 
-def _dates(column: _Column, hints: Hints) -> pl.Series | None:
-    if hints.date_format:
+def _dates(column: _Column, reading: ReadOptions) -> pl.Series | None:
+    if reading.date_format:
         try:
-            given = dates.parse(column.texts, (hints.date_format,))
+            given = dates.parse(column.texts, (reading.date_format,))
         except pl.exceptions.PolarsError as error:
             raise InputError(
-                f"{option('date_format', hints.date_format)} is no format like %d/%m/%Y."
+                f"{option('date_format', reading.date_format)} is no format like %d/%m/%Y."
             ) from error
         if len(given) and not given.has_nulls():
-            column.notes.append(f"read dates as {hints.date_format}")
-            return _moments(column, given, partial(dates.parse, formats=(hints.date_format,)))
+            column.notes.append(f"read dates as {reading.date_format}")
+            return _moments(column, given, partial(dates.parse, formats=(reading.date_format,)))
     if column.share(dates.look_like_dates(column.texts)) <= 0.5:
         return None
     readings = dates.readings(column.texts)

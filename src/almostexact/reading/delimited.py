@@ -21,8 +21,8 @@ from almostexact import limits
 from almostexact.errors import InputError, count, option
 from almostexact.reading import grid
 from almostexact.reading.header import HEAD, Header, find_header
-from almostexact.reading.hints import Hints
 from almostexact.reading.raw import Raw
+from almostexact.reading.read_options import ReadOptions
 from almostexact.runtime import parallel
 
 _NAMES = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
@@ -44,9 +44,11 @@ class _Unfinished(InputError):
         self.line = line
 
 
-def read_delimited(blocks: Iterator[bytes], hints: Hints, name: str, alone: bool) -> Iterator[Raw]:
+def read_delimited(
+    blocks: Iterator[bytes], reading: ReadOptions, name: str, alone: bool
+) -> Iterator[Raw]:
     """If one block is `alone` in the table, plain numbers are read as such, which is quicker."""
-    data, delimiter = next(blocks), hints.delimiter
+    data, delimiter = next(blocks), reading.delimiter
     while not _has_head(data) and (more := next(blocks, None)) is not None:
         data += more
     if declared := re.match(rb'"?sep=(.)"?\n', data):  # Excel's way to say it
@@ -55,7 +57,7 @@ def read_delimited(blocks: Iterator[bytes], hints: Hints, name: str, alone: bool
         head = _head(data)
         delimiter = delimiter or _sniff(head)
         records = _sample(head, delimiter)
-    header = find_header([fields for _, fields in records], hints, name, "line")
+    header = find_header([fields for _, fields in records], reading, name, "line")
     rest = records[header.last + 1 :]
     first = rest[0][0] if rest else data.count(b"\n") + 2
     sample = [fields for _, fields in rest]
@@ -63,13 +65,13 @@ def read_delimited(blocks: Iterator[bytes], hints: Hints, name: str, alone: bool
     types: Types | None = None
     if regular:
         types = (
-            _guessed(header, sample, delimiter, hints) if alone else [pl.String] * len(sample[0])
+            _guessed(header, sample, delimiter, reading) if alone else [pl.String] * len(sample[0])
         )
     bodies = _bodies(chain([data], blocks), delimiter, first, len(header.names), types, name)
     notices = []
-    if delimiter != "," and not hints.delimiter:
+    if delimiter != "," and not reading.delimiter:
         notices.append(f"Fields are separated by {_NAMES.get(delimiter, repr(delimiter))}.")
-    for table in grid.assemble(header, bodies, hints, name, "line"):
+    for table in grid.assemble(header, bodies, reading, name, "line"):
         yield Raw(table.noting(*notices), "CSV", delimiter)
 
 
@@ -176,10 +178,12 @@ def _sniff(head: str) -> str:
     )
 
 
-def _guessed(header: Header, sample: list[list[str]], delimiter: str, hints: Hints) -> Types:
-    plain = delimiter != ";" and hints.decimal != ","
+def _guessed(
+    header: Header, sample: list[list[str]], delimiter: str, reading: ReadOptions
+) -> Types:
+    plain = delimiter != ";" and reading.decimal != ","
     return [
-        _guess(column) if plain and not hints.verbatim(label) else pl.String
+        _guess(column) if plain and not reading.verbatim(label) else pl.String
         for label, column in zip(header.names, zip(*sample, strict=True), strict=True)
     ]
 
@@ -191,7 +195,7 @@ def _read_regular(data: bytes, delimiter: str, skip: int, guessed: Types) -> pl.
         start = data.index(b"\n", start) + 1
     if start == len(data):
         return None
-    delimiters, breaks, padded = _census(data, start, delimiter)
+    delimiters, breaks, padded = _count_marks(data, start, delimiter)
     rows = breaks + (not data.endswith(b"\n"))
     texts_only: Types = [pl.String] * width
     for types in [texts_only] if padded or guessed == texts_only else [guessed, texts_only]:
@@ -224,7 +228,7 @@ def _guess(fields: tuple[str, ...]) -> type[pl.DataType]:
     return pl.Float64 if filled and all(map(_DECIMAL.fullmatch, filled)) else pl.String
 
 
-def _census(data: bytes, start: int, delimiter: str) -> tuple[int, int, bool]:
+def _count_marks(data: bytes, start: int, delimiter: str) -> tuple[int, int, bool]:
     """Count delimiters and line ends, and see whether any field starts like the code 01234."""
     octets = np.frombuffer(data, np.uint8)[start - 1 :]
 

@@ -11,8 +11,8 @@ import numpy as np
 from almostexact import limits
 from almostexact.errors import InputError
 from almostexact.reading.header import HEAD
-from almostexact.reading.hints import Hints
 from almostexact.reading.raw import Raw
+from almostexact.reading.read_options import ReadOptions
 from almostexact.reading.sheet import Span, choose_sheet, sheet_table
 from almostexact.reading.sparse_sheets import Kept, compacted, too_many_cells
 
@@ -24,7 +24,7 @@ def is_workbook(archive: zipfile.ZipFile) -> bool:
     return any(name == "content.xml" or name.startswith("xl/") for name in archive.namelist())
 
 
-def read_excel(path: Path, hints: Hints, name: str) -> Raw:
+def read_excel(path: Path, reading: ReadOptions, name: str) -> Raw:
     from python_calamine import CalamineError, CalamineWorkbook
 
     try:
@@ -39,7 +39,7 @@ def read_excel(path: Path, hints: Hints, name: str) -> Raw:
             return found
 
         title, notices = choose_sheet(
-            book.sheet_names, lambda title: sheet(title).to_python(nrows=HEAD), hints, name
+            book.sheet_names, lambda title: sheet(title).to_python(nrows=HEAD), reading, name
         )
         chosen = sheet(title)
         rows = chosen.to_python(skip_empty_area=False)
@@ -51,7 +51,7 @@ def read_excel(path: Path, hints: Hints, name: str) -> Raw:
     lines = None
     if title in kept:
         merged, lines = kept[title].spans(merged), kept[title].rows[: len(rows)] + 1
-    return Raw(sheet_table(rows, merged, hints, name, lines).noting(*notices), "Excel")
+    return Raw(sheet_table(rows, merged, reading, name, lines).noting(*notices), "Excel")
 
 
 def _content(path: Path, name: str) -> tuple[bytes, dict[str, Kept]]:

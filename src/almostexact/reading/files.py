@@ -22,9 +22,9 @@ from almostexact.reading import markup, records
 from almostexact.reading.decoding import Text
 from almostexact.reading.delimited import read_delimited
 from almostexact.reading.excel import is_workbook, read_excel
-from almostexact.reading.hints import Hints
 from almostexact.reading.parts import find_parts, is_several
 from almostexact.reading.raw import Raw
+from almostexact.reading.read_options import ReadOptions
 from almostexact.reading.statistical import read_statistical
 
 STANDARD_INPUT = "-"
@@ -53,7 +53,7 @@ _PACKED = {
 class Reader:
     """Reads the files that a path stands for, whole or in blocks."""
 
-    hints: Hints
+    reading: ReadOptions
     block_bytes: int | None = None  # of text. With it, the rows of a Parquet file stay on disk.
     unpack_to: Path | None = None  # a folder that outlasts the reading, for such files in archives
     in_archive: bool = False
@@ -64,7 +64,7 @@ class Reader:
             yield from self._file(None, "standard input", alone=True)
             return
         try:
-            parts, notices = find_parts(path, self.hints)
+            parts, notices = find_parts(path, self.reading)
         except OSError as error:
             raise InputError(f"Cannot read {path!r}: {error.strerror or error}.") from None
         for part in parts:
@@ -99,25 +99,25 @@ class Reader:
             yield Path(folder)
 
     def _refuse_sheet(self, name: str) -> None:
-        if self.hints.sheet is not None and not self.hints.borrowed:
+        if self.reading.sheet is not None and not self.reading.borrowed:
             raise InputError(
                 f"{option('sheet')} is for workbooks, and {name} is none. Leave it out."
             )
 
     def _text(self, stream: Any, name: str, alone: bool) -> Iterator[Raw]:
-        text = Text(stream, self.hints.encoding, name)
+        text = Text(stream, self.reading.encoding, name)
         rest = text.blocks(self.block_bytes)
         first = next(rest)
         blocks = chain([first], rest)
         found: Iterator[Raw]
         if markup.START.match(first):
-            found = iter([markup.read_markup(b"".join(blocks).decode(), self.hints, name)])
-        elif records.START.match(first) and not self.hints.delimiter:
+            found = iter([markup.read_markup(b"".join(blocks).decode(), self.reading, name)])
+        elif records.START.match(first) and not self.reading.delimiter:
             self._refuse_sheet(name)
-            found = records.read_json(blocks, self.hints, name)
+            found = records.read_json(blocks, self.reading, name)
         else:
             self._refuse_sheet(name)
-            found = read_delimited(blocks, self.hints, name, alone and self.block_bytes is None)
+            found = read_delimited(blocks, self.reading, name, alone and self.block_bytes is None)
         for raw, following in pairwise(chain(found, [None])):
             assert raw is not None
             said = () if following else text.notices
@@ -128,11 +128,11 @@ class Reader:
             if _is_archive(path):
                 yield from self._archive(path, name)
             else:
-                yield read_excel(path, self.hints, name)
+                yield read_excel(path, self.reading, name)
             return
         self._refuse_sheet(name)
         if kind not in ("parquet", "feather"):
-            yield read_statistical(path, kind, self.hints, name)
+            yield read_statistical(path, kind, self.reading, name)
             return
         from almostexact.reading import columnar
 

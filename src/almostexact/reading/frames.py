@@ -11,13 +11,13 @@ import polars as pl
 
 from almostexact import limits
 from almostexact.errors import InputError, option
-from almostexact.reading.hints import Hints
 from almostexact.reading.naming import (
     differing_copies,
     distinct_names,
     literal_name,
     with_copies_settled,
 )
+from almostexact.reading.read_options import ReadOptions
 from almostexact.reading.table import Table, no_rows
 from almostexact.reading.whole import read_files
 
@@ -26,9 +26,9 @@ def is_path(data: object) -> bool:
     return isinstance(data, str | os.PathLike)
 
 
-def read_table(data: Any, hints: Hints, name: str = "the data") -> Table:
+def read_table(data: Any, reading: ReadOptions, name: str = "the data") -> Table:
     if is_path(data):
-        table = read_files(os.fspath(data), hints)
+        table = read_files(os.fspath(data), reading)
     else:
         table = _convert(data, name)
         if table.copies:

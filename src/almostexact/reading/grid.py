@@ -10,8 +10,8 @@ import polars as pl
 
 from almostexact.errors import count, listing
 from almostexact.reading.header import Header, tidy_name
-from almostexact.reading.hints import Hints, fold
 from almostexact.reading.naming import named_table
+from almostexact.reading.read_options import ReadOptions, fold
 from almostexact.reading.table import Table
 from almostexact.runtime.arrays import Bools, Ints
 
@@ -25,7 +25,7 @@ Body = tuple[pl.DataFrame, Ints]  # cells, and the line of the file that each ro
 
 
 def assemble(
-    header: Header, bodies: Iterable[Body], hints: Hints, name: str, unit: str
+    header: Header, bodies: Iterable[Body], reading: ReadOptions, name: str, unit: str
 ) -> Iterator[Table]:
     """Name and trim each block of a table's rows. The last one says what was skipped."""
     skipped: dict[str, list[int]] = defaultdict(list)
@@ -43,11 +43,11 @@ def assemble(
         if waiting is not None:
             # The rows that may prove to be footnotes move on to the next block.
             ready = max(len(waiting[1]) - _MOST_FOOTNOTES, 0)
-            yield table(*_units(header, waiting[0][:ready], waiting[1][:ready], hints, skipped))
+            yield table(*_units(header, waiting[0][:ready], waiting[1][:ready], reading, skipped))
             body, lines = pl.concat([waiting[0][ready:], body]), np.r_[waiting[1][ready:], lines]
         waiting = body, lines
     assert waiting is not None
-    body, lines = _units(header, *waiting, hints, skipped)
+    body, lines = _units(header, *waiting, reading, skipped)
     notices = list(header.notices)
     if empty:
         notices.append(f"{count(empty, 'empty row')} skipped.")
@@ -63,13 +63,17 @@ def assemble(
 
 
 def _units(
-    header: Header, body: pl.DataFrame, lines: Ints, hints: Hints, skipped: dict[str, list[int]]
+    header: Header,
+    body: pl.DataFrame,
+    lines: Ints,
+    reading: ReadOptions,
+    skipped: dict[str, list[int]],
 ) -> Body:
     """Without the rows that are in neither arm, and that say what else they are."""
     folded = [fold(name) for name in header.names]
-    if hints.landmark is None or fold(hints.landmark) not in folded:
+    if reading.treatment is None or fold(reading.treatment) not in folded:
         return body, lines
-    treatment = body.to_series(folded.index(fold(hints.landmark)))
+    treatment = body.to_series(folded.index(fold(reading.treatment)))
     if not any(column.dtype == pl.String for column in body):
         return body, lines
     usual = treatment.drop_nulls().alias("value").value_counts().sort("count", "value")["value"]

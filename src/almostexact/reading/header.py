@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from almostexact import limits
 from almostexact.errors import InputError, count, listing, shorten
-from almostexact.reading.hints import Hints, fold
+from almostexact.reading.read_options import ReadOptions, fold
 from almostexact.reading.spellings import MISSING
 
 HEAD = 200  # rows that are searched for the header
@@ -31,20 +31,20 @@ def tidy_name(cell: str) -> str:
     return " ".join(unicodedata.normalize("NFC", cell).translate(_INVISIBLE).split())
 
 
-def find_header(rows: Rows, hints: Hints, name: str, unit: str) -> Header:
+def find_header(rows: Rows, reading: ReadOptions, name: str, unit: str) -> Header:
     """The rows that name the columns. `unit` is the word for a row of this kind of file."""
-    first = last = _main_row(rows, hints.landmark, name)
+    first = last = _main_row(rows, reading.treatment, name)
     names = _names(rows, first)
     data = [row for row in rows[first + 1 :] if len(row) == len(names) and any(map(str.strip, row))]
     skipped = []
-    if first and _completes(above := _tidy(rows[first - 1]), names, data, hints):
-        names, first = _joined(above, names, hints), first - 1
+    if first and _completes(above := _tidy(rows[first - 1]), names, data, reading):
+        names, first = _joined(above, names, reading), first - 1
     for row in rows[last + 1 : last + 1 + _MOST_EXTRA]:
-        if len(row) != len(names) or not _is_heading(row, names, data, hints):
+        if len(row) != len(names) or not _is_heading(row, names, data, reading):
             break
         last += 1
-        if last == first + 1 and _refines(_tidy(row), names, hints):
-            names = _joined(names, _tidy(row), hints)
+        if last == first + 1 and _refines(_tidy(row), names, reading):
+            names = _joined(names, _tidy(row), reading)
         else:
             skipped.append(row)
     notices = []
@@ -70,11 +70,11 @@ def _sample(row: Sequence[str]) -> str:
     return listing((repr(shorten(cell, 20)) for cell in _tidy(row) if cell), 2)
 
 
-def _has_landmark(names: Sequence[str], hints: Hints) -> bool:
-    return hints.landmark is not None and fold(hints.landmark) in map(fold, names)
+def _has_treatment(names: Sequence[str], reading: ReadOptions) -> bool:
+    return reading.treatment is not None and fold(reading.treatment) in map(fold, names)
 
 
-def _main_row(rows: Rows, landmark: str | None, name: str) -> int:
+def _main_row(rows: Rows, treatment: str | None, name: str) -> int:
     """The first row that names the columns in use below it."""
     filled = [{k for k, cell in enumerate(row) if cell.strip()} for row in rows]
     if not any(filled):
@@ -91,7 +91,7 @@ def _main_row(rows: Rows, landmark: str | None, name: str) -> int:
     named = [
         i
         for i in wide
-        if landmark and fold(landmark) in (fold(tidy_name(cell)) for cell in rows[i])
+        if treatment and fold(treatment) in (fold(tidy_name(cell)) for cell in rows[i])
     ]
     whole = [i for i in wide[:10] if len(rows[i]) == width and len(filled[i]) >= widest - 1]
     position = (named or wide)[0]
@@ -120,12 +120,12 @@ def _is_data(row: Sequence[str]) -> bool:
     return any(re.fullmatch(r"[-+]?[\d.,]+", cell.strip()) for cell in row)
 
 
-def _completes(above: list[str], names: list[str], data: Rows, hints: Hints) -> bool:
+def _completes(above: list[str], names: list[str], data: Rows, reading: ReadOptions) -> bool:
     """Whether the row above is no title, but names columns that the main row does not."""
     filled = [cell for cell in above if cell]
     if len(above) != len(names) or _is_data(above) or any(c.endswith(":") for c in filled):
         return False
-    if len(filled) < 2 and not _has_landmark(above, hints):
+    if len(filled) < 2 and not _has_treatment(above, reading):
         return False
     in_use = [k for k in range(len(names)) if any(row[k].strip() for row in data)]
     return _repeats(names) or any(above[k] and not names[k] for k in in_use)
@@ -136,11 +136,11 @@ def _repeats(names: Sequence[str]) -> bool:
     return len(set(filled)) < len(filled)
 
 
-def _is_heading(row: Sequence[str], names: list[str], data: Rows, hints: Hints) -> bool:
+def _is_heading(row: Sequence[str], names: list[str], data: Rows, reading: ReadOptions) -> bool:
     """Whether a row has words where the data has figures, and no value that the data has."""
     if any(cell.startswith('{"ImportId"') for other in data[:2] for cell in other):
         return row in data[:2]  # Qualtrics: the questions, and then their ids
-    gaps, words = {"", *MISSING, *hints.na}, 0
+    gaps, words = {"", *MISSING, *reading.na}, 0
     for k, cell in enumerate(map(str.strip, row)):
         values = [own for other in data[_MOST_EXTRA:] if (own := other[k].strip()) not in gaps]
         if cell in gaps or not values:
@@ -149,17 +149,17 @@ def _is_heading(row: Sequence[str], names: list[str], data: Rows, hints: Hints) 
             return False
         words += sum(bool(_FIGURES.fullmatch(value)) for value in values) >= 0.8 * len(values)
     # With the treatment's column in sight, the row is known to be in neither arm.
-    needed = 1 if _has_landmark(names, hints) else 2
-    return len(data) > _MOST_EXTRA + 2 and (words >= needed or _has_landmark(_tidy(row), hints))
+    needed = 1 if _has_treatment(names, reading) else 2
+    return len(data) > _MOST_EXTRA + 2 and (words >= needed or _has_treatment(_tidy(row), reading))
 
 
-def _refines(below: list[str], names: list[str], hints: Hints) -> bool:
+def _refines(below: list[str], names: list[str], reading: ReadOptions) -> bool:
     """Whether the row below holds names, as opposed to labels or units."""
     fills = any(lower and not upper for upper, lower in zip(names, below, strict=True))
-    return fills or _has_landmark(below, hints) or (_repeats(names) and not _repeats(below))
+    return fills or _has_treatment(below, reading) or (_repeats(names) and not _repeats(below))
 
 
-def _joined(upper: list[str], lower: list[str], hints: Hints) -> list[str]:
+def _joined(upper: list[str], lower: list[str], reading: ReadOptions) -> list[str]:
     """An upper name heads a group of columns. It is put before a lower name that repeats."""
     groups: list[str] = []
     for name in upper:
@@ -167,7 +167,7 @@ def _joined(upper: list[str], lower: list[str], hints: Hints) -> list[str]:
     sizes = Counter(group for group, name in zip(groups, lower, strict=True) if name)
     times, names = Counter(lower), []
     for own, group, name in zip(upper, groups, lower, strict=True):
-        alone = own and sizes[group] == 1 and not _has_landmark(lower, hints)
+        alone = own and sizes[group] == 1 and not _has_treatment(lower, reading)
         if not name or alone:
             names.append(own)
         else:

@@ -9,8 +9,8 @@ import numpy as np
 import polars as pl
 
 from almostexact.errors import InputError, count, listing
-from almostexact.reading.hints import Hints, fold
 from almostexact.reading.raw import LABELLED, TYPED, Raw
+from almostexact.reading.read_options import ReadOptions, fold
 from almostexact.reading.table import Table
 
 _WORDS = (pl.String, pl.Categorical, pl.Enum)
@@ -25,7 +25,7 @@ class Joined:
     spelled: dict[str, str]  # each name in any file: the name in the table
     written: list[str]  # columns whose text is yet to be interpreted
     labels: list[str]  # those of them that are known to be text
-    hints: Hints
+    reading: ReadOptions
 
     def own_names(self, raw: Raw, names: Collection[str]) -> list[str]:
         return [name for name in raw.table.frame.columns if self.spelled[name] in names]
@@ -37,7 +37,7 @@ class Joined:
         schema, rows, columns = self.blank.frame.schema, table.frame.height, []
         for name in names:
             if name in own and schema[name] != pl.Null:
-                column = _widened(own[name], schema[name], self.hints)
+                column = _widened(own[name], schema[name], self.reading)
             else:
                 column = _constant(keys.get(name), schema[name], rows)
             columns.append(column.alias(name))
@@ -63,8 +63,8 @@ def stacked(tables: Sequence[Table]) -> Table:
     return replace(tables[-1], frame=frame, lines=np.concatenate(lines), parts=tuple(parts))
 
 
-def join(blocks: Sequence[Raw], name: str, hints: Hints) -> Joined:
-    blocks, notices = _of_one_table(blocks, name, hints)
+def join(blocks: Sequence[Raw], name: str, reading: ReadOptions) -> Joined:
+    blocks, notices = _of_one_table(blocks, name, reading)
     spelled = _spellings(blocks)
     tables = [raw.table.renamed(spelled) for raw in blocks]
     found: dict[str, dict[Any, str]] = defaultdict(
@@ -100,20 +100,22 @@ def join(blocks: Sequence[Raw], name: str, hints: Hints) -> Joined:
         periods=frozenset().union(*(table.periods for table in tables)),
         copies={copy: first for table in tables for copy, first in table.copies.items()},
     )
-    written = [column for column in written if not hints.verbatim(column)]
-    return Joined(blocks, blank, spelled, written, labels, hints)
+    written = [column for column in written if not reading.verbatim(column)]
+    return Joined(blocks, blank, spelled, written, labels, reading)
 
 
 def _keys(blocks: Sequence[Raw], spelled: dict[str, str]) -> list[str]:
     return list(dict.fromkeys(spelled[key] for raw in blocks for key in raw.keys))
 
 
-def _of_one_table(blocks: Sequence[Raw], name: str, hints: Hints) -> tuple[list[Raw], list[str]]:
+def _of_one_table(
+    blocks: Sequence[Raw], name: str, reading: ReadOptions
+) -> tuple[list[Raw], list[str]]:
     """Without the files that hold something else, such as a list of the variables."""
     files: dict[str, set[str]] = defaultdict(set)
     for raw in blocks:
         files[raw.table.name] |= set(map(fold, [*raw.table.frame.columns, *raw.keys]))
-    treatment = fold(hints.landmark or "\0")
+    treatment = fold(reading.treatment or "\0")
     shared = Counter(column for columns in files.values() for column in columns)
     model = max(files, key=lambda f: (treatment in files[f], sum(shared[c] for c in files[f])))
 
@@ -177,7 +179,7 @@ def _widest(types: list[Any]) -> Any:
     )
 
 
-def _widened(column: pl.Series, dtype: Any, hints: Hints) -> pl.Series:
+def _widened(column: pl.Series, dtype: Any, reading: ReadOptions) -> pl.Series:
     if column.dtype == dtype:
         return column
     if column.dtype == pl.Float32:  # through its shortest decimal, so that 0.1 stays 0.1
@@ -185,7 +187,7 @@ def _widened(column: pl.Series, dtype: Any, hints: Hints) -> pl.Series:
     if dtype == pl.String and (column.dtype.is_float() or column.dtype.is_decimal()):
         # A fourth decimal keeps 1.234 from being taken for a thousand.
         texts = column.cast(pl.String).str.replace(r"\.0$", "").str.replace(r"(\.\d{3})$", "${1}0")
-        return texts.str.replace(".", hints.decimal or ".", literal=True)
+        return texts.str.replace(".", reading.decimal or ".", literal=True)
     return column.cast(dtype)
 
 

@@ -7,8 +7,8 @@ from html.parser import HTMLParser
 from almostexact import limits
 from almostexact.errors import InputError
 from almostexact.reading.header import HEAD
-from almostexact.reading.hints import Hints
 from almostexact.reading.raw import Raw
+from almostexact.reading.read_options import ReadOptions
 from almostexact.reading.sheet import Cells, Span, choose_sheet, sheet_table
 from almostexact.reading.sparse_sheets import too_many_cells
 
@@ -95,12 +95,12 @@ class _Tables(HTMLParser):
             self._open[-1].cells[self._open[-1].open_cell] += data
 
 
-def read_markup(text: str, hints: Hints, name: str) -> Raw:
+def read_markup(text: str, reading: ReadOptions, name: str) -> Raw:
     parser = _Tables()
     parser.feed(text)
     if not parser.grids:
         raise InputError(f"{name} is a web page or XML without a table. Export the data as CSV.")
     rows = {title: grid.rows(name) for title, grid in parser.grids.items()}
-    title, notices = choose_sheet(list(rows), lambda title: rows[title][:HEAD], hints, name)
-    table = sheet_table(rows[title], parser.grids[title].merged, hints, name)
+    title, notices = choose_sheet(list(rows), lambda title: rows[title][:HEAD], reading, name)
+    table = sheet_table(rows[title], parser.grids[title].merged, reading, name)
     return Raw(table.noting("Read as an HTML or XML table.", *notices), "HTML")

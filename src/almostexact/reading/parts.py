@@ -8,7 +8,7 @@ from pathlib import Path
 from urllib.parse import unquote
 
 from almostexact.errors import InputError, listing, suggestion
-from almostexact.reading.hints import Hints, fold
+from almostexact.reading.read_options import ReadOptions, fold
 
 _ENDING = re.compile(
     r"(?i)\.(csv|tsv|txt|tab|psv|dat|json|jsonl|ndjson|parquet|parq|pq|feather|arrows?|ipc|xls[xmb]?"
@@ -40,13 +40,13 @@ def is_several(path: str) -> bool:
     return place.is_dir() or (not place.exists() and glob.has_magic(path))
 
 
-def find_parts(path: str, hints: Hints) -> tuple[list[Part], list[str]]:
+def find_parts(path: str, reading: ReadOptions) -> tuple[list[Part], list[str]]:
     """In order of name, and notices about files that were passed over."""
     place = Path(path).expanduser()
     if not is_several(path):
         if not place.exists():
             raise _no_file(path, place)
-        return [Part(place, place.name, _named_keys(place.parent, hints))], []
+        return [Part(place, place.name, _named_keys(place.parent, reading))], []
     if place.is_dir():
         root, found = place, _within(place)
     else:
@@ -64,7 +64,7 @@ def find_parts(path: str, hints: Hints) -> tuple[list[Part], list[str]]:
     if not chosen:
         where = "in the folder" if place.is_dir() else "that fits the pattern"
         raise InputError(f"There is no file of data {where} {path!r}. Check the path.")
-    above = _named_keys(root, hints)
+    above = _named_keys(root, reading)
     parts = [Part(f, names[f].as_posix(), above | _keys(names[f].parent)) for f in chosen]
     passed = [names[file].as_posix() for file in sorted(set(files) - set(chosen))]
     return parts, [f"Not read, as no part of the table: {listing(passed, 5)}."] if passed else []
@@ -98,9 +98,9 @@ def _keys(folders: Path) -> dict[str, str | None]:
     }
 
 
-def _named_keys(folders: Path, hints: Hints) -> dict[str, str | None]:
+def _named_keys(folders: Path, reading: ReadOptions) -> dict[str, str | None]:
     """The folders that lead to the data are no partitions of it, unless an option names one."""
-    return {k: value for k, value in _keys(folders).items() if fold(k) in map(fold, hints.named)}
+    return {k: value for k, value in _keys(folders).items() if fold(k) in map(fold, reading.named)}
 
 
 def _refuse_versioned(root: Path, path: str) -> None:

@@ -10,27 +10,27 @@ from typing import Any
 import numpy as np
 
 from almostexact.errors import InputError, listing, option
-from almostexact.reading.hints import Hints, fold
 from almostexact.reading.naming import named_table
 from almostexact.reading.raw import Raw
+from almostexact.reading.read_options import ReadOptions, fold
 from almostexact.reading.sheet import cell_column, sheet_table
 from almostexact.reading.table import Table
 
 START = re.compile(rb'\s*(\[\s*[\[{\]]|\{\s*["}])')
 
 
-def read_json(blocks: Iterator[bytes], hints: Hints, name: str) -> Iterator[Raw]:
+def read_json(blocks: Iterator[bytes], reading: ReadOptions, name: str) -> Iterator[Raw]:
     first = next(blocks)
     opening, _, rest = first.lstrip().partition(b"\n")
     if not (opening.rstrip().endswith(b"}") and rest.lstrip().startswith(b"{")):
         document = _parsed(b"".join([first, *blocks]), 1, name)
-        yield Raw(_from_document(document, hints, name), "JSON")
+        yield Raw(_from_document(document, reading, name), "JSON")
         return
     top = 1
     for block in chain([first], blocks):
         lines = {top + k: line for k, line in enumerate(block.split(b"\n")) if line.strip()}
         records = [_parsed(line, number, name) for number, line in lines.items()]
-        table = _from_records(records, hints, name)
+        table = _from_records(records, reading, name)
         yield Raw(replace(table, lines=np.array(list(lines), np.int64), line_word="line"), "JSON")
         top += block.count(b"\n")
 
@@ -52,45 +52,45 @@ def _no_table(name: str) -> InputError:
     )
 
 
-def _from_document(document: Any, hints: Hints, name: str) -> Table:
+def _from_document(document: Any, reading: ReadOptions, name: str) -> Table:
     if isinstance(document, list):
         if not document or not all(isinstance(row, list) for row in document):
-            return _from_records(document, hints, name)
+            return _from_records(document, reading, name)
         if len(set(map(len, document))) > 1:
             raise InputError(
                 f"The rows of {name} differ in length. Give each a value for every column."
             )
-        return replace(sheet_table(document, [], hints, name), line_word="row")
+        return replace(sheet_table(document, [], reading, name), line_word="row")
     if isinstance(document.get("columns"), list) and isinstance(document.get("data"), list):
         rows = document["data"]
         if all(isinstance(row, list) for row in rows):
-            return _from_document([document["columns"], *rows], hints, name)
+            return _from_document([document["columns"], *rows], reading, name)
     if lists := dict(_lists_of_records(document, "")):
-        marked = {key: rows for key, rows in lists.items() if _has_landmark(rows[0], hints)}
+        marked = {key: rows for key, rows in lists.items() if _has_treatment(rows[0], reading)}
         if len(marked or lists) > 1:
             raise InputError(
                 f"{name} holds several tables: {listing(marked or lists)}. Save the one to use alone."
             )
         key, records = (marked or lists).popitem()
-        return _from_records(records, hints, name).noting(f"Read the records under {key!r}.")
+        return _from_records(records, reading, name).noting(f"Read the records under {key!r}.")
     values = list(document.values())
     if all(isinstance(own, list) for own in values) and len(set(map(len, values))) == 1:
-        return _from_columns(document, hints, name)
+        return _from_columns(document, reading, name)
     if not values or not all(isinstance(own, dict) for own in values):
         raise _no_table(name)
-    by_column = _has_landmark(document, hints) or (
-        not _has_landmark(values[0], hints) and len(values) < len(values[0])
+    by_column = _has_treatment(document, reading) or (
+        not _has_treatment(values[0], reading) and len(values) < len(values[0])
     )
     if not by_column:
-        return _from_records(values, hints, name)
+        return _from_records(values, reading, name)
     keys = dict.fromkeys(chain.from_iterable(values))
     return _from_columns(
-        {n: [own.get(k) for k in keys] for n, own in document.items()}, hints, name
+        {n: [own.get(k) for k in keys] for n, own in document.items()}, reading, name
     )
 
 
-def _has_landmark(record: dict[str, Any], hints: Hints) -> bool:
-    return hints.landmark is not None and fold(hints.landmark) in map(fold, record)
+def _has_treatment(record: dict[str, Any], reading: ReadOptions) -> bool:
+    return reading.treatment is not None and fold(reading.treatment) in map(fold, record)
 
 
 def _lists_of_records(document: dict[str, Any], above: str) -> Iterator[tuple[str, list[Any]]]:
@@ -109,21 +109,21 @@ def _flat(record: dict[str, Any], above: str = "") -> Iterator[tuple[str, Any]]:
             yield above + key, value
 
 
-def _from_records(records: Sequence[Any], hints: Hints, name: str) -> Table:
+def _from_records(records: Sequence[Any], reading: ReadOptions, name: str) -> Table:
     if not all(isinstance(record, dict) for record in records):
         raise _no_table(name)
     rows = [dict(_flat(record)) for record in records]
     names = dict.fromkeys(chain.from_iterable(rows))
-    return _from_columns({key: [row.get(key) for row in rows] for key in names}, hints, name)
+    return _from_columns({key: [row.get(key) for row in rows] for key in names}, reading, name)
 
 
-def _from_columns(columns: dict[str, list[Any]], hints: Hints, name: str) -> Table:
-    typed = [cell_column(cells, hints.verbatim(key), hints) for key, cells in columns.items()]
+def _from_columns(columns: dict[str, list[Any]], reading: ReadOptions, name: str) -> Table:
+    typed = [cell_column(cells, reading.verbatim(key), reading) for key, cells in columns.items()]
     problems = {
         key: f"Column {key!r} holds lists, which cannot be matched on. Leave it out of "
         f"{option('covariates')}, or keep it as labels with {option('text', [key])}."
         for key, cells in columns.items()
-        if not hints.verbatim(key) and any(isinstance(cell, list | dict) for cell in cells)
+        if not reading.verbatim(key) and any(isinstance(cell, list | dict) for cell in cells)
     }
     table = named_table(list(columns), typed, name)
     lines = np.arange(table.frame.height) + 1

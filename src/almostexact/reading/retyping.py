@@ -50,12 +50,6 @@ def _starts(periods: pl.Series) -> pl.Series:
     return texts.str.to_datetime("%Y-%m-%d %H:%M:%S%.f", time_unit="us").alias(periods.name)
 
 
-def settled(table: Table, binned: Collection[str] = ()) -> Table:
-    """For a table in memory."""
-    columns = (table.frame[name].drop_nulls() for name in doubtful_columns(table))
-    return retyped(table, [c.name for c in columns if needs_retyping(c.unique(), len(c), binned)])
-
-
 def retyped_as_in(table: Table, model: Table) -> list[str]:
     """The columns of a holdout whose namesakes in the data were retyped."""
     types, changed = model.frame.schema, []

@@ -11,7 +11,7 @@ import polars as pl
 from almostexact.errors import InputError, count, listing, option, suggestion
 from almostexact.reading import grid
 from almostexact.reading.header import HEAD, find_header
-from almostexact.reading.hints import Hints, fold
+from almostexact.reading.read_options import ReadOptions, fold
 from almostexact.reading.table import Table
 from almostexact.runtime.arrays import Ints
 
@@ -20,24 +20,24 @@ Span = tuple[tuple[int, int], tuple[int, int]]  # the row and column of its firs
 
 
 def choose_sheet(
-    titles: list[str], head: Callable[[str], Cells], hints: Hints, name: str
+    titles: list[str], head: Callable[[str], Cells], reading: ReadOptions, name: str
 ) -> tuple[str, list[str]]:
     """The sheet's title, and notices. `head` gives a sheet's first rows."""
-    if hints.sheet is not None and (not hints.borrowed or hints.sheet in titles):
-        alike = [title for title in titles if fold(title) == fold(hints.sheet)]
+    if reading.sheet is not None and (not reading.borrowed or reading.sheet in titles):
+        alike = [title for title in titles if fold(title) == fold(reading.sheet)]
         if alike:
-            return hints.sheet if hints.sheet in alike else alike[0], []
-        if hints.sheet.isdecimal() and 1 <= int(hints.sheet) <= len(titles):
-            title = titles[int(hints.sheet) - 1]
+            return reading.sheet if reading.sheet in alike else alike[0], []
+        if reading.sheet.isdecimal() and 1 <= int(reading.sheet) <= len(titles):
+            title = titles[int(reading.sheet) - 1]
             return title, [f"Read the sheet {title!r}."]
         raise InputError(
-            f"{name} has no sheet {hints.sheet!r}. {suggestion(hints.sheet, titles, 'sheets')}"
+            f"{name} has no sheet {reading.sheet!r}. {suggestion(reading.sheet, titles, 'sheets')}"
         )
     if len(titles) == 1:
         return titles[0], []
     heads = {title: head(title) for title in titles}
     used = [title for title in titles if heads[title]] or titles[:1]
-    wanted = fold(hints.landmark) if hints.landmark else "\0"
+    wanted = fold(reading.treatment) if reading.treatment else "\0"
     marked = [t for t in used if any(wanted in map(fold, map(str, row)) for row in heads[t])]
     if len(marked or used) > 1:
         raise InputError(
@@ -48,7 +48,7 @@ def choose_sheet(
 
 
 def sheet_table(
-    rows: Cells, merged: Sequence[Span], hints: Hints, name: str, lines: Ints | None = None
+    rows: Cells, merged: Sequence[Span], reading: ReadOptions, name: str, lines: Ints | None = None
 ) -> Table:
     """`rows` are of one length. `lines` are their numbers, if some rows were left out."""
     merged = [span for span in merged if span[0][0] < len(rows) and span[0][1] < len(rows[0])]
@@ -57,7 +57,7 @@ def sheet_table(
             if top < HEAD or any(map(_filled, row)):
                 row[left] = rows[top][left]
     head = [[_text(cell) for cell in row] for row in rows[:HEAD]]
-    header = find_header(head, hints, name, "sheet row")
+    header = find_header(head, reading, name, "sheet row")
     first = header.last + 1
     within = [span for span in merged if span[0][0] >= first]
     for (top, left), (bottom, right) in within:
@@ -67,12 +67,12 @@ def sheet_table(
     cells = zip(*rows[first:], strict=True) if rows[first:] else [()] * len(header.names)
     body = pl.DataFrame(
         [
-            cell_column(own, hints.verbatim(label), hints).alias(str(k))
+            cell_column(own, reading.verbatim(label), reading).alias(str(k))
             for k, (label, own) in enumerate(zip(header.names, cells, strict=True))
         ]
     )
     lines = np.arange(len(rows)) + 1 if lines is None else lines
-    (table,) = grid.assemble(header, [(body, lines[first:])], hints, name, "sheet row")
+    (table,) = grid.assemble(header, [(body, lines[first:])], reading, name, "sheet row")
     if within:
         return table.noting(
             f"Each row took the value of its merged cell: {count(len(within), 'cell')}."
@@ -90,7 +90,7 @@ def _text(cell: object) -> str:
     return "" if cell is None else str(cell)
 
 
-def cell_column(cells: Sequence[Any], verbatim: bool, hints: Hints) -> pl.Series:
+def cell_column(cells: Sequence[Any], verbatim: bool, reading: ReadOptions) -> pl.Series:
     """Number cells are numbers as they stand. With text among them, all is read as in a CSV file."""
     values = [cell if _filled(cell) else None for cell in cells]
     kinds = {type(value) for value in values} - {type(None)}
@@ -109,8 +109,8 @@ def cell_column(cells: Sequence[Any], verbatim: bool, hints: Hints) -> pl.Series
         if not isinstance(value, float) or verbatim:
             return text
         # A fourth decimal keeps 1.234 from being taken for a thousand.
-        text += "0" * bool(re.search(r"\.\d{3}$", text))
-        return text.replace(".", hints.decimal or ".")
+        text = re.sub(r"(\.\d{3})$", r"\g<1>0", text)
+        return text.replace(".", reading.decimal or ".")
 
     return pl.Series(
         [None if value is None else spelled(value) for value in values], dtype=pl.String

@@ -10,19 +10,19 @@ from typing import Any
 import polars as pl
 
 from almostexact.errors import InputError, listing, option
-from almostexact.reading.hints import Hints
 from almostexact.reading.missing_codes import missing_codes
 from almostexact.reading.raw import Raw
+from almostexact.reading.read_options import ReadOptions
 from almostexact.reading.table import Table
 
 _DURATION = re.compile(r"([DM]?TIME|HHMM|MMSS|HOUR)[\d.]*")  # formats of a number of seconds
 PACKAGES = {"dta": "Stata", "sav": "SPSS", "por": "SPSS", "sas7bdat": "SAS", "xport": "SAS"}
 
 
-def read_statistical(path: Path, kind: str, hints: Hints, name: str) -> Raw:
+def read_statistical(path: Path, kind: str, reading: ReadOptions, name: str) -> Raw:
     import pyreadstat
 
-    settings: dict[str, Any] = {"encoding": hints.encoding} if hints.encoding else {}
+    settings: dict[str, Any] = {"encoding": reading.encoding} if reading.encoding else {}
     try:
         read = partial(
             getattr(pyreadstat, f"read_{kind}"), str(path), output_format="polars", **settings
@@ -49,7 +49,7 @@ def read_statistical(path: Path, kind: str, hints: Hints, name: str) -> Raw:
             column = column.fill_nan(None)
         if labels.get(column.name) and not column.dtype.is_temporal():
             coded = column.dtype.is_numeric()
-            column, notes[column.name], used = _labelled(column, labels[column.name], hints)
+            column, notes[column.name], used = _labelled(column, labels[column.name], reading)
             if coded:
                 value_labels[column.name] = used
         columns.append(column)
@@ -89,11 +89,11 @@ def _catalogue(path: Path, meta: Any, kind: str) -> dict[str, dict[Any, str]]:
 
 
 def _labelled(
-    column: pl.Series, labels: dict[Any, str], hints: Hints
+    column: pl.Series, labels: dict[Any, str], reading: ReadOptions
 ) -> tuple[pl.Series, list[str], dict[float, str]]:
     """The column as labels if all its values have one, notes, and the labels that are in use."""
     seen, notes = column.drop_nulls().unique().sort().to_list(), []
-    if gone := [v for v in seen if labels.get(v) in hints.na or v in missing_codes(hints)]:
+    if gone := [v for v in seen if labels.get(v) in reading.na or v in missing_codes(reading)]:
         column = column.set(column.is_in(gone).fill_null(False), None)
         seen = [value for value in seen if value not in gone]
         notes.append(f"read {listing(repr(labels.get(v, v)) for v in gone)} as missing")

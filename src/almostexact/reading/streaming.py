@@ -14,10 +14,10 @@ import polars as pl
 
 from almostexact.reading.cells import decide
 from almostexact.reading.files import Reader, file_name, source_name
-from almostexact.reading.hints import Hints
 from almostexact.reading.joining import join, stacked
 from almostexact.reading.naming import differing_copies, with_copies_settled
 from almostexact.reading.raw import Raw
+from almostexact.reading.read_options import ReadOptions
 from almostexact.reading.spellings import Spellings
 from almostexact.reading.table import Table
 from almostexact.runtime import parallel, progress
@@ -31,17 +31,17 @@ _BLOCK_BYTES = (1 << 16, 1 << 24)  # the least and the most
 class Stream:
     """`blank` has the table's columns and all that was inferred, but no rows."""
 
-    def __init__(self, path: str, hints: Hints, work: Path, memory: int) -> None:
+    def __init__(self, path: str, reading: ReadOptions, work: Path, memory: int) -> None:
         size = min(max(memory // _BLOCK_SHARE, _BLOCK_BYTES[0]), _BLOCK_BYTES[1])
         folder, blocks = Path(tempfile.mkdtemp(dir=work)), list[Raw]()
-        for raw in Reader(hints, size, folder).read(path):
+        for raw in Reader(reading, size, folder).read(path):
             progress.advance("Reading", len(blocks), None)
             blocks.append(raw if raw.scan else _stored(raw, folder / f"{len(blocks)}.parquet"))
-        self._joined = joined = join(blocks, source_name(path), hints)
+        self._joined = joined = join(blocks, source_name(path), reading)
         self._cells = max(memory // _BYTES_PER_CELL, 100_000)
         spellings, differing = self._evidence()
         delimiter = joined.blocks[0].delimiter
-        self._meanings = decide(spellings, joined.labels, self._locate, hints, delimiter)
+        self._meanings = decide(spellings, joined.labels, self._locate, reading, delimiter)
         blank = with_copies_settled(self._meanings.apply(joined.blank), differing)
         self.blank = replace(blank, file=file_name(path))
 

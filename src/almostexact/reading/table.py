@@ -8,7 +8,7 @@ from typing import Any, Literal
 import polars as pl
 
 from almostexact.errors import InputError, listing, suggestion
-from almostexact.reading.hints import fold
+from almostexact.reading.read_options import fold
 from almostexact.runtime.arrays import Ints
 
 Kind = Literal["polars", "pandas", "arrow"]

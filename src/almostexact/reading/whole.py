@@ -6,16 +6,16 @@ import polars as pl
 
 from almostexact.reading.cells import decide
 from almostexact.reading.files import Reader, file_name, source_name
-from almostexact.reading.hints import Hints
 from almostexact.reading.joining import join, stacked
 from almostexact.reading.naming import differing_copies, with_copies_settled, without_idle_columns
+from almostexact.reading.read_options import ReadOptions
 from almostexact.reading.spellings import Spellings
 from almostexact.reading.table import Table
 from almostexact.runtime import parallel
 
 
-def read_files(path: str, hints: Hints) -> Table:
-    joined = join(list(Reader(hints).read(path)), source_name(path), hints)
+def read_files(path: str, reading: ReadOptions) -> Table:
+    joined = join(list(Reader(reading).read(path)), source_name(path), reading)
     names = joined.blank.frame.columns
     table = stacked([joined.conform(raw, raw.table, names) for raw in joined.blocks])
     table = without_idle_columns(with_copies_settled(table, differing_copies(table)))
@@ -29,7 +29,7 @@ def read_files(path: str, hints: Hints) -> Table:
 
     spellings = {column.name: own for column, own in zip(written, counted, strict=True)}
     has_points = delimiter is not None and any(map(_has_fractions, frame))
-    meanings = decide(spellings, joined.labels, locate, hints, delimiter, has_points)
+    meanings = decide(spellings, joined.labels, locate, reading, delimiter, has_points)
     return replace(meanings.apply(table), file=file_name(path))
 
 

@@ -3,13 +3,12 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from almostexact.diagnostics.audit import FALSE_DISCOVERIES, compare, disagreements
 from almostexact.errors import count
-from almostexact.estimation.audit import FALSE_DISCOVERIES, compare, disagreements, read_predictions
-from almostexact.estimation.effects import figure
-from almostexact.estimation.study import Study
-from almostexact.estimation.tabulate import group_codes
-from almostexact.reporting import tables
+from almostexact.inference.effects import figure
 from almostexact.reporting.document import Grid, Section, as_text
+from almostexact.reporting.tables import give
+from almostexact.study import Study
 
 _SHOWN = 10
 
@@ -44,14 +43,9 @@ class Audit:
 
 
 def audit(study: Study, predictions: Any) -> Audit:
-    study.require_outcome("An audit")
-    values, signs = read_predictions(study, predictions)
-    compared = compare(study, values, signs)
-    worst = disagreements(
-        compared,
-        group_codes(study.analyses[0].sample, study.shown),
-        tables.covariates(study)["loss"].to_numpy(),
-    )
+    comparison = compare(study.estimation("An audit"), predictions)
+    compared, signs = comparison.groups, comparison.signs
+    worst = disagreements(comparison, study.design.losses_alone)
     agreement = 1 - float(worst["n_main"].sum()) / float(compared["n_main"].sum())
     rule = (
         "The predictions were read as signs. A group disagrees if its CATE has the opposite sign, "
@@ -76,5 +70,7 @@ def audit(study: Study, predictions: Any) -> Audit:
     )
     title = f"{worst.height:,} of {count(compared.height, 'group')} disagree with the model"
     parts = [f"The others hold {agreement:.1%} of the audited units. {rule}"]
+    if comparison.sampled:
+        parts.append(f"These are a random sample of the {study.design.counts.groups:,} groups.")
     text = as_text([Section(title, [*parts, grid] if rows else parts)])
-    return Audit(agreement, study.table.give(compared), study.table.give(worst), text)
+    return Audit(agreement, give(study, compared), give(study, worst), text)

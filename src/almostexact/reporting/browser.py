@@ -1,19 +1,21 @@
 """The data behind the report's browser of groups, sampled to fit the page."""
 
 import json
+from collections import defaultdict
 from collections.abc import Iterable
-from itertools import repeat
+from itertools import accumulate, repeat
 from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
 from almostexact.errors import count, shorten
-from almostexact.estimation.study import Study
-from almostexact.estimation.tabulate import GROUP_COLUMNS
+from almostexact.matching.methods import METHODS
 from almostexact.reporting import tables
+from almostexact.reporting.lookup import first_members
 from almostexact.reporting.summary import Summary
 from almostexact.runtime.arrays import Ints
+from almostexact.study import Study
 
 MOST_BYTES = 3_000_000
 MOST_GROUPS = 2_000
@@ -33,26 +35,43 @@ def as_script(value: object) -> str:
     return json.dumps(value, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
 
 
-def with_members(study: Study, summary: Summary) -> Browser:
-    size, generator = study.shown.size, np.random.default_rng(study.options.seed)
-    chosen = generator.choice(size, min(size, MOST_GROUPS), replace=False)
-    members = [_some_members(study, int(group)) for group in chosen]
-    rows = np.flatnonzero(study.encoded.included)[np.concatenate([np.zeros(0, np.int64), *members])]
-    cells = iter(_cells(study, rows, [study.sample.names[j] for j in _order(summary)]))
-    listed = ([next(cells) for _ in own] for own in members)
-    return _browser(
-        summary,
-        tables.groups(study, chosen),
-        listed,
-        f"Each shows at most {PER_ARM} members of an arm; its figures use all.",
-    )
+def browser_of(study: Study, summary: Summary) -> Browser:
+    if study.results.some_groups is not None:
+        shuffled = study.results.some_groups.sample(fraction=1, shuffle=True, seed=0)
+        return _browser(
+            summary, shuffled, repeat([]), "Their members were not saved, and are not shown."
+        )
+    design, groups = study.design, _random_groups(study)
+    members = first_members(design, groups["group"].to_list(), PER_ARM, own_first=True)
+    # The arms take turns, so that they stand side by side.
+    turn = pl.int_range(pl.len()).over("group", "treated")
+    members = members.sort("group", turn, ~pl.col("treated"))
+    listed = defaultdict(list)
+    cells = _cells(study, members, [design.encoder.names[j] for j in _order(summary)])
+    for group, member in zip(members["group"], cells, strict=True):
+        listed[group].append(member)
+    if_cut = f"Each shows at most {PER_ARM} members of an arm; its figures use all."
+    return _browser(summary, groups, (listed[group] for group in groups["group"]), if_cut)
 
 
-def without_members(summary: Summary, groups: pl.DataFrame) -> Browser:
-    shuffled = groups.sample(fraction=1, shuffle=True, seed=0)
-    return _browser(
-        summary, shuffled, repeat([]), "Their members stay in the engine, and are not shown."
+def _random_groups(study: Study) -> pl.DataFrame:
+    """In random order."""
+    design, backend = study.design, study.design.backend
+    listed = design.main_groups.map(lambda main: np.flatnonzero(main.listed))
+    (sizes,) = backend.collect([listed.map(len)], "Counting")
+    total = sum(sizes.values())
+    ranks = np.random.default_rng(study.options.seed).choice(
+        total, min(total, MOST_GROUPS), replace=False
     )
+    before = dict(zip(sizes, accumulate(sizes.values(), initial=0), strict=False))
+    chosen = listed.map(_at_ranks, np.sort(ranks), before, backend.part)
+    groups = pl.concat(backend.parts(tables.group_frames(study, chosen), "Choosing groups"))
+    return groups[np.argsort(np.argsort(ranks))]
+
+
+def _at_ranks(listed: Ints, ranks: Ints, before: dict[int, int], part: int) -> Ints:
+    own = ranks - before[part]
+    return listed[own[(own >= 0) & (own < len(listed))]]
 
 
 def _order(summary: Summary) -> list[int]:
@@ -67,7 +86,7 @@ def _browser(
     order, entries, room, cut = _order(summary), [], MOST_BYTES, False
     values = groups.select(pl.nth([j + 1 for j in order])).rows()
     for figures, own, listed in zip(
-        groups.select(GROUP_COLUMNS).to_dicts(), values, members, strict=False
+        groups.select("group", *tables.GROUP_FIGURES).to_dicts(), values, members, strict=False
     ):
         entry = {
             name: float(f"{v:.5g}") if isinstance(v, float) else v for name, v in figures.items()
@@ -84,41 +103,26 @@ def _browser(
         "unit": shorten(summary["settings"]["id"] or "row"),
         "outcome": summary["outcome"] and shorten(summary["outcome"]),
         "covariates": [shorten(summary["covariates"][j]["covariate"]) for j in order],
-        "dropped": "not equal" if "malts" in summary["method"] else "dropped",
+        "dropped": "not equal" if METHODS[summary["method"]].by_distance else "dropped",
         "groups": sorted(entries, key=lambda entry: entry["group"]),
     }
     said = [f"All {count(summary['groups'], 'group')} are here."]
     if len(entries) < summary["groups"]:
         said = [f"This is a random sample of {len(entries):,} of the {summary['groups']:,} groups."]
-    said += [if_cut] * cut
-    said += [f"Only the {len(order)} most important covariates are shown."] * (
-        len(order) < len(summary["covariates"])
-    )
+    if cut:
+        said.append(if_cut)
+    if len(order) < len(summary["covariates"]):
+        said.append(f"Only the {len(order)} most important covariates are shown.")
     return Browser(data, " ".join(said))
 
 
-def _some_members(study: Study, group: int) -> Ints:
-    """The arms in turn, so that they stand side by side; first those whose main group it is."""
-    run, own = study.shown.locate(group)
-    rows = run.groups.membership.rows_of(own)
-    rows = rows[np.argsort(study.shown.of_row[rows] != group, kind="stable")]
-    treated = study.sample.treated[rows]
-    turns = np.where(treated, 2 * treated.cumsum(), 2 * (~treated).cumsum() + 1)
-    early = turns < 2 * PER_ARM + 2
-    return rows[early][np.argsort(turns[early])]
-
-
-def _cells(study: Study, rows: Ints, names: list[str]) -> list[Member]:
-    frame, options = study.table.frame, study.options
-    units = rows.tolist() if options.id is None else frame[options.id].gather(rows)
-    outcomes = (
-        [None] * len(rows) if options.outcome is None else frame[options.outcome].gather(rows)
-    )
-    texts = [
-        list(map(_text, column))
-        for column in (outcomes, *(frame[name].gather(rows) for name in names))
-    ]
-    lines = zip(study.encoded.arms.treated[rows], units, *texts, strict=True)
+def _cells(study: Study, members: pl.DataFrame, names: list[str]) -> list[Member]:
+    options, rows = study.options, members["row"].to_numpy()
+    frame = study.design.backend.fetch(rows, [*filter(None, [options.id, options.outcome]), *names])
+    units = rows.tolist() if options.id is None else frame[options.id]
+    outcomes = [None] * len(rows) if options.outcome is None else frame[options.outcome]
+    texts = [list(map(_text, column)) for column in (outcomes, *(frame[name] for name in names))]
+    lines = zip(members["treated"], units, *texts, strict=True)
     return [[int(arm), shorten(str(unit)), *cells] for arm, unit, *cells in lines]
 
 

@@ -1,15 +1,19 @@
 """Keep values and labels that few units hold out of a confidential report."""
 
-import numpy as np
 import polars as pl
 
 from almostexact.diagnostics.checks import QUOTING
-from almostexact.encoding.sample import Covariate
+from almostexact.encoding.data import Covariate
+from almostexact.inference.design import Design
+from almostexact.inference.subgroups import Subgroups
 from almostexact.reporting.summary import Summary
 from almostexact.reporting.text import in_input
+from almostexact.runtime.arrays import Ints
 
 FEWEST_SHOWN = 10
 WITHHELD = "(withheld)"
+_VALUE = pl.col("value")
+_AT_AN_END = _VALUE.eq(_VALUE.min().over("bin")) | _VALUE.eq(_VALUE.max().over("bin"))
 
 
 def confidential_summary(summary: Summary) -> Summary:
@@ -36,15 +40,18 @@ def confidential_summary(summary: Summary) -> Summary:
     return {**summary, **labels, "settings": settings, "warnings": warnings, "notices": []}
 
 
-def public_levels(covariate: Covariate) -> pl.Series:
+def public_levels(design: Design, subgroups: Subgroups) -> pl.Series:
     """A bin's label gives away its ends, so bins are only numbered, unless all ends are common."""
-    if covariate.values is None or covariate.cuts is None:
-        return covariate.levels
-    values, counts = np.unique(covariate.values[~np.isnan(covariate.values)], return_counts=True)
-    inner = np.searchsorted(values, covariate.cuts)
-    ends = np.clip([0, *(inner - 1), *inner, len(values) - 1], 0, len(values) - 1)
-    if not len(values) or counts[ends].min() >= FEWEST_SHOWN:
+    covariate = subgroups.covariate
+    ends = pl.concat(design.backend.parts(subgroups.rows.map(_ends_of_bins), "Checking the bins"))
+    if (ends.filter(_AT_AN_END).group_by("value").agg(pl.sum("len"))["len"] >= FEWEST_SHOWN).all():
         return covariate.levels
     size = covariate.size
     sides = {size - 1: " (highest)", 0: " (lowest)"}
     return pl.Series([f"bin {k + 1} of {size}{sides.get(k, '')}" for k in range(size)])
+
+
+def _ends_of_bins(coded: tuple[Covariate, Ints]) -> pl.DataFrame:
+    """Each bin's least and greatest value in one partition, and the rows that have them."""
+    frame = pl.DataFrame({"bin": coded[1], "value": coded[0].values}).drop_nans()
+    return frame.filter(_AT_AN_END).group_by("bin", "value").len()

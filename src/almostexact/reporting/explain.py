@@ -3,52 +3,62 @@
 import numpy as np
 
 from almostexact.errors import count, listing, option
-from almostexact.estimation.effects import figure
-from almostexact.estimation.study import Study
+from almostexact.inference.design import Design
+from almostexact.inference.effects import figure
+from almostexact.matching.methods import METHODS
 from almostexact.options import Options
-from almostexact.reporting import tables
 from almostexact.reporting.document import paragraphs
+from almostexact.reporting.lookup import Group, Unit, first_members
+from almostexact.study import Study
 
 _MOST_COVARIATES = 40
+_MOST_MEMBERS = 10
 
 
-def explain(study: Study, row: int) -> str:
-    own, arms = tables.sample_row(study, row), study.encoded.arms
-    arm = (
-        ("a treated unit" if arms.treated[row] else "a control") if arms.known[row] else "of no arm"
+def explain(study: Study, unit: Unit) -> str:
+    design, options = study.design, study.options
+    arm = {True: "a treated unit", False: "a control", None: "of no arm"}[unit.treated]
+    who = f"Row {unit.row}" + (
+        f" ({options.id} {_ids(design, [unit.row])[0]})" if options.id else ""
     )
-    who = f"Row {row}" + (f" ({study.options.id} {_id(study, row)})" if study.options.id else "")
-    if own is None:
-        lines = [f"{who} is excluded: {_why_excluded(study, row)}."]
-    elif study.shown.held[own]:
+    if unit.completed is None:
+        lines = [f"{who} is excluded: {_why_excluded(design, unit.row)}."]
+    elif unit.held:
         lines = [
             f"{who} is {arm} in the holdout. It was used to learn which covariates matter, so it "
             f"is not matched. {option('holdout', 'crossfit')} matches every row."
         ]
-    elif study.shown.of_row[own] < 0:
-        why = why_unmatched(study.options, study.limit, study.stop)
-        lines = [f"{who} is {arm}, and is unmatched: {why}.", *_gaps(study, own)]
+    elif unit.group is None:
+        lines = [
+            f"{who} is {arm}, and is unmatched: {why_unmatched(options, design.limit, design.stop)}."
+        ]
+        pairs = zip(unit.completed.covariates, unit.completed.codes[:, 0], strict=True)
+        if gaps := [covariate.name for covariate, code in pairs if code == covariate.size]:
+            lines.append(
+                f"It has no value for {listing(gaps)}, and a missing value agrees with nothing."
+            )
     else:
         lines = [
-            f"{who} is {arm}, matched in group {study.shown.of_row[own]}.",
-            *_match(study, row, own),
+            f"{who} is {arm}, matched in group {unit.group.number}.",
+            *_match(study, unit, unit.group),
         ]
     return paragraphs(lines)
 
 
-def _id(study: Study, row: int) -> object:
-    return study.table.frame[study.options.id][row] if study.options.id else row
+def _ids(design: Design, rows: list[int]) -> list[object]:
+    name = design.options.id
+    return [*rows] if name is None else design.backend.fetch(np.array(rows), [name])[name].to_list()
 
 
-def _why_excluded(study: Study, row: int) -> str:
-    def absent(name: str) -> bool:
-        value = study.table.frame[name][row]
-        return value is None or value != value
-
-    names = [study.options.treatment, *filter(None, [study.options.outcome])]
-    names += study.sample.names if study.options.missing == "drop" else ()
-    lacking = listing(name for name in names if absent(name))
-    return f"it has no value for {lacking or study.options.outcome}"
+def _why_excluded(design: Design, row: int) -> str:
+    options = design.options
+    names = [options.treatment, *filter(None, [options.outcome])]
+    names += design.encoder.names if options.missing == "drop" else ()
+    values = design.backend.fetch(np.array([row]), names).row(0)
+    lacking = listing(
+        name for name, value in zip(names, values, strict=True) if value is None or value != value
+    )
+    return f"it has no value for {lacking or options.outcome}"
 
 
 def why_unmatched(options: Options, limit: float, stop: str | None) -> str:
@@ -62,66 +72,56 @@ def why_unmatched(options: Options, limit: float, stop: str | None) -> str:
     source = option("max_loss" if limit == options.max_loss else "max_pe_increase")
     exact = f" on {listing(options.exact)}" if options.exact else ""
     enough = f"enough to keep the loss within {limit:.3g} ({source})"
-    if "malts" in options.method:
-        both = f"{'agree' if many else 'agrees'}{exact} and " * bool(exact)
+    if METHODS[options.method].by_distance:
+        both = f"{'agree' if many else 'agrees'}{exact} and " if exact else ""
         return f"{who} {both}{'are' if many else 'is'} near {enough}"
     who += " agree" if many else " agrees"
     if options.max_loss == 0:
         return f"{who} on every covariate"
-    if options.method != "dame":
+    if METHODS[options.method].drops_for_good:
         who = f"among the covariates that FLAME kept, {who}"
     if limit >= 1:
         return f"{who}{exact or ' on any covariate'}"
-    return f"{who}{exact}{' and' * bool(exact)} on {enough}"
+    return f"{who}{exact} and on {enough}" if exact else f"{who} on {enough}"
 
 
-def _gaps(study: Study, own: int) -> list[str]:
-    sample = study.analyses[0].sample
-    gaps = [
-        c.name
-        for c, code in zip(sample.covariates, sample.codes[:, own], strict=True)
-        if code == c.size
-    ]
-    return [
-        f"It has no value for {listing(gaps)}, and a missing value agrees with nothing."
-    ] * bool(gaps)
-
-
-def _value(study: Study, j: int, own: int) -> str:
-    sample = study.analyses[0].sample
-    covariate, code = sample.covariates[j], int(sample.codes[j, own])
+def _value(unit: Unit, j: int, by_distance: bool) -> str:
+    assert unit.completed is not None and unit.observed is not None
+    covariate, code = unit.completed.covariates[j], int(unit.completed.codes[j, 0])
     if code == covariate.size:
         return f"{covariate.name} = missing"
     value = covariate.levels[code]
-    if "malts" in study.options.method and covariate.values is not None:
-        value = f"{covariate.values[own]:.6g}"
-    imputed = bool(study.sample.codes[j, own] == covariate.size)
-    return f"{covariate.name} = {value}{' (imputed)' * imputed}"
+    if by_distance and covariate.values is not None:
+        value = f"{covariate.values[0]:.6g}"
+    imputed = " (imputed)" if unit.observed.codes[j, 0] == covariate.size else ""
+    return f"{covariate.name} = {value}{imputed}"
 
 
-def _match(study: Study, row: int, own: int) -> list[str]:
-    run, group = study.shown.locate(study.shown.of_row[own])
-    dropped = run.groups.dropped(run.groups.set_of_group[[group]])[0]
-    values = np.array([_value(study, j, own) for j in range(len(dropped))])
-    lines = [f"Matched on: {listing(values[~dropped], _MOST_COVARIATES)}."] * (not dropped.all())
+def _match(study: Study, unit: Unit, group: Group) -> list[str]:
+    options, dropped, lines = study.options, group.dropped, []
+    by_distance = METHODS[options.method].by_distance
+    values = np.array([_value(unit, j, by_distance) for j in range(len(dropped))])
+    if not dropped.all():
+        lines.append(f"Matched on: {listing(values[~dropped], _MOST_COVARIATES)}.")
     if dropped.any():
-        verb = "Near, but not equal, on" if "malts" in study.options.method else "Gave up"
+        verb = "Near, but not equal, on" if by_distance else "Gave up"
         lines.append(
             f"{verb}: {listing(values[dropped], _MOST_COVARIATES)}. That is a loss of "
-            f"{run.losses[group]:.3g}, where 0 is an exact match and 1 gives up everything."
+            f"{group.loss:.3g}, where 0 is an exact match and 1 gives up everything."
         )
     else:
         lines.append("Gave up nothing: this is an exact match.")
-    members, treated = tables.member_rows(study, row), study.encoded.arms.treated
+    members = first_members(study.design, [group.number], _MOST_MEMBERS)
+    named = list(zip(members["treated"], _ids(study.design, members["row"].to_list()), strict=True))
     for arm, noun in ((True, "treated unit"), (False, "control")):
-        rows = members[treated[members] == arm]
-        names = listing([_id(study, int(other)) for other in rows[:10]], 10)
-        more = f" and {len(rows) - 10:,} more" * (len(rows) > 10)
-        lines.append(f"With {count(len(rows), noun)}: {study.options.id or 'row'} {names}{more}.")
-    if run.sample.outcome is not None:
-        control, treat = run.outcome_means[group] + run.origin
+        size = int(group.counts[int(arm)])
+        names = listing((name for treated, name in named if treated == arm), _MOST_MEMBERS)
+        more = f" and {size - _MOST_MEMBERS:,} more" if size > _MOST_MEMBERS else ""
+        lines.append(f"With {count(size, noun)}: {options.id or 'row'} {names}{more}.")
+    if group.means is not None:
+        control, treat = group.means + study.estimation().outcome.origin
         lines.append(
-            f"Mean {study.options.outcome} is {figure(treat)} among the treated and {figure(control)} "
-            f"among the controls, so the group's effect (CATE) is {figure(run.cates[group])}."
+            f"Mean {options.outcome} is {figure(treat)} among the treated and {figure(control)} among "
+            f"the controls, so the group's effect (CATE) is {figure(group.means[1] - group.means[0])}."
         )
     return lines

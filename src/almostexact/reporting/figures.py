@@ -2,21 +2,29 @@
 
 from typing import TYPE_CHECKING
 
+import numpy as np
 import polars as pl
 
+from almostexact.diagnostics.balance import balances
 from almostexact.errors import InputError, option
-from almostexact.estimation.effects import WHOM
-from almostexact.estimation.study import Study
-from almostexact.estimation.subgroups import subgroup_effects, subgroups_of
-from almostexact.estimation.tradeoff import tradeoff
+from almostexact.inference.effects import WHOM
+from almostexact.inference.outcome import GroupMoments
+from almostexact.inference.subgroups import Subgroups, subgroup_effects
+from almostexact.inference.tradeoff import tradeoff
+from almostexact.inference.weights import ARMS
+from almostexact.matching.main_groups import MainGroups
 from almostexact.reporting import tables
 from almostexact.reporting.confidential import public_levels
+from almostexact.runtime.arrays import Floats
+from almostexact.study import Study
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 KINDS = ("importance", "matched_on", "balance", "cates", "subgroups", "tradeoff")
 NEED_OUTCOME = KINDS[3:]
+NEED_ROWS = KINDS[4:]
+_MOST_CATES = 20_000  # that an engine brings to the driver
 
 
 def draw(
@@ -30,30 +38,47 @@ def draw(
             f"{option('by')} is for the plot of subgroups, not of {kind}. Leave it out."
         )
     if kind == "balance":
-        return plots.balance(study.balance(estimand)), []
+        return plots.balance(balances(study, [estimand])[0]), []
     if kind not in NEED_OUTCOME:
         return getattr(plots, kind)(tables.covariates(study)), []
     study.require_outcome(f"The plot of {kind}")
-    outcome, shown = str(study.options.outcome), study.shown
+    outcome = str(study.options.outcome)
     if kind == "tradeoff":
-        return plots.tradeoff(
-            _spaced(tradeoff(study, estimand, True), fewest), estimand, outcome
-        ), []
+        table = _spaced(tradeoff(study.estimation(), estimand, True), fewest)
+        return plots.tradeoff(table, estimand, outcome), []
     if kind == "cates":
-        groups = shown.of_row[shown.matched & study.weighting.roles(estimand)[0]]
-        return plots.cates(
-            shown.by_group(lambda run: run.cates)[groups], outcome, WHOM[estimand], fewest=fewest
-        ), []
+        cates, sampled = _cates(study, estimand)
+        return plots.cates(cates, outcome, WHOM[estimand], sampled, fewest), []
     by = usual_subgroups(study) if by is None else by
     if by is None:
         raise InputError(
             f"No covariate has 2 to 10 levels. Name the subgroups' column with {option('by')}."
         )
-    table, cautions = subgroup_effects(study, by, estimand, True, None, 0.95)
-    if fewest and (covariate := subgroups_of(study, by)[0]).cuts is not None:
-        labels = table.to_series().replace(covariate.levels, public_levels(covariate))
-        table = table.replace_column(0, labels)
+    subgroups = Subgroups.of(study.design, by)
+    table, cautions = subgroup_effects(study.estimation(), subgroups, estimand)
+    if fewest and subgroups.covariate.cuts is not None:
+        labels = public_levels(study.design, subgroups)
+        table = table.replace_column(
+            0, table.to_series().replace(subgroups.covariate.levels, labels)
+        )
     return plots.subgroups(table.filter(pl.col("n") >= fewest), by, estimand, outcome), cautions
+
+
+def _cates(study: Study, estimand: str) -> tuple[Floats, bool]:
+    """Those of the matched units' groups, and whether they are only a sample."""
+    if study.results.some_cates is not None and estimand == "att":
+        units = study.estimates([("att", True)])[0].sums[0].units
+        return study.results.some_cates, len(study.results.some_cates) < units
+    design = study.design
+    units = sum(design.counts.statuses[int(arm), 0] for arm in ARMS[estimand])
+    every = 1 if design.sharded is None else 1 + units // _MOST_CATES
+    cates = design.main_groups.map(_own_cates, tables.outcome_moments(study), estimand, every)
+    return np.concatenate(design.backend.parts(cates, "Collecting")), every > 1
+
+
+def _own_cates(main: MainGroups, moments: list[GroupMoments], estimand: str, every: int) -> Floats:
+    groups = main.of_row[main.matched & np.isin(main.runs[0].data.treated, ARMS[estimand])]
+    return main.by_group(own.differences for own in moments)[groups[::every]]
 
 
 def _spaced(table: pl.DataFrame, fewest: int) -> pl.DataFrame:

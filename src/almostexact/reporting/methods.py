@@ -5,64 +5,47 @@ from typing import Any
 
 from almostexact import __version__
 from almostexact.errors import as_argument, count, listing
+from almostexact.matching.methods import METHODS
+from almostexact.options import Options
+from almostexact.options.declaration import declared
 from almostexact.reporting.summary import Summary
-from almostexact.reporting.text import METHODS, in_input
+from almostexact.reporting.text import in_input
 
-_CITED = "(Liu, Dieng, Roy, Rudin and Volfovsky, 2019)"
-_HOW = {
-    "dame": "Each unit was matched on the most important set of covariates on which a unit of "
-    "the other arm agreed with it exactly",
-    "flame": "Covariates were dropped one at a time, and each unit was matched as soon as a unit "
-    "of the other arm agreed with it exactly on the rest",
-    "hybrid": "The weakest covariates were dropped one at a time, and each unit still unmatched "
-    "was then matched on the best remaining set on which a unit of the other arm agreed with it "
-    "exactly",
-    "malts": "Each unit was matched to its nearest neighbours in each arm, in a distance that "
-    "stretches the important covariates",
-    "dame-malts": "Units were grouped almost exactly on the categorical covariates, and matched "
-    "within those groups to their nearest neighbours in a distance that stretches the important "
-    "covariates",
-}
 _LEARNED = {
     "ridge": "ridge regression in each arm",
     "learner": "refitting the learner ({learner}) in each arm, scored out of sample",
     "permutation": "permutation importance of the learner ({learner})",
     "stretch": "minimising the error of nearest-neighbour prediction in each arm",
 }
-_USUAL = {
-    "method": "dame",
-    "learner": "ridge",
-    "missing": "skip",
-    "replace": True,
-    "min_matches": 1,
-    "screen": False,
+_USUAL = {  # defaults that go without saying
+    name: declared(Options)[name][0]
+    for name in ("method", "learner", "missing", "replace", "min_matches", "screen")
 }
 
 
 def paragraph(summary: Summary) -> str:
-    settings, method = summary["settings"], summary["method"]
+    settings, method = summary["settings"], METHODS[summary["method"]]
     names = [covariate["covariate"] for covariate in summary["covariates"]]
-    cited = "(Parikh, Rudin and Volfovsky)" if "malts" in method else _CITED
     said = [
         f"We compared units with {summary['treatment']} = {summary['treated_label']} to those with "
-        f"{summary['control_label']}, using {METHODS[method]} {cited} "
+        f"{summary['control_label']}, using {method.title} ({method.citation}) "
         f"{'with' if settings['replace'] else 'without'} replacement, in almostexact {__version__}.",
         f"The covariates were {listing(names, 40)}.",
-        f"{_HOW[method]}, giving up at most {settings['max_loss']:.0%} of the covariates' importance.",
+        f"{method.description}, giving up at most {settings['max_loss']:.0%} of the covariates' "
+        "importance.",
         _importance(summary),
     ]
-    binned = [
-        c["covariate"] for c in summary["covariates"] if c["binned"] and "malts" not in method
-    ]
-    aside = [c["covariate"] for c in summary["covariates"] if c["screened"]]
-    said += [f"Matches were always exact on {listing(settings['exact'], 40)}."] * bool(
-        settings["exact"]
-    )
-    said += [f"Bins were used for {listing(binned, 40)}."] * bool(binned)
-    said += [f"A screen for noise set aside {listing(aside, 40)}."] * bool(aside)
-    said += ["Missing covariates were multiply imputed, and estimates pooled by Rubin's rules."] * (
-        settings["missing"] == "impute"
-    )
+    if settings["exact"]:
+        said.append(f"Matches were always exact on {listing(settings['exact'], 40)}.")
+    binned = [c["covariate"] for c in summary["covariates"] if c["binned"]]
+    if binned and not method.by_distance:
+        said.append(f"Bins were used for {listing(binned, 40)}.")
+    if aside := [c["covariate"] for c in summary["covariates"] if c["screened"]]:
+        said.append(f"A screen for noise set aside {listing(aside, 40)}.")
+    if settings["missing"] == "impute":
+        said.append(
+            "Missing covariates were multiply imputed, and estimates pooled by Rubin's rules."
+        )
     treated, control = (
         f"{summary[f'matched_{arm}']:,} of all {in_input(summary, arm):,}"
         for arm in ("treated", "control")

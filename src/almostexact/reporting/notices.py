@@ -4,58 +4,52 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from almostexact.encoding.data import Covariate, EncodedRows
 from almostexact.encoding.encode import Encoded
 from almostexact.encoding.holdout import FOLDS, MOST_PER_ARM
-from almostexact.encoding.sample import Covariate
 from almostexact.errors import count, listing, option
-from almostexact.estimation.analysis import Analysis
+from almostexact.inference.design import Design
+from almostexact.matching.methods import METHODS
 from almostexact.options import Options
 from almostexact.runtime.arrays import Bools
 
 _SMALL_ARM = 1_000
 
 
-def notices(
-    options: Options,
-    encoded: Encoded,
-    separate: Encoded | None,
-    analyses: Sequence[Analysis],
-    learned_on: int,
-) -> tuple[str, ...]:
-    sample, runs = encoded.sample, analyses[0].weighting.runs
-    said = [*encoded.notices, *(note for run in runs for note in run.importance.notices)]
-    said += covariate_notices(options, sample.covariates, analyses[0].screened)
-    holed = [c.name for c in sample.covariates if c.has_missing]
+def notices(design: Design, separate: Encoded | None, learned_on: int) -> tuple[str, ...]:
+    options, covariates = design.options, design.encoder.covariates
+    said = [*design.encoder.notices, *(note for own in design.importances for note in own.notices)]
+    said += _covariate_notices(options, covariates, design.screened)
+    holed = [c.name for c in covariates if c.has_missing]
     if holed and options.missing == "impute":
-        gaps = sum(
-            np.count_nonzero(codes == c.size)
-            for c, codes in zip(sample.covariates, sample.codes, strict=True)
-        )
+        gaps = design.backend.total(design.rows.map(_missing_values), "Counting")
         said.append(
-            f"Imputed {len(analyses)} times: {count(int(gaps), 'missing value')} of {listing(holed)}. "
-            "Effects pool the imputations by Rubin's rules. Units and groups show the first "
-            "imputation, and balance uses the observed values."
+            f"Imputed {len(design.imputations)} times: {count(gaps, 'missing value')} of "
+            f"{listing(holed)}. Effects pool the imputations by Rubin's rules. Units and groups show "
+            "the first imputation, and balance uses the observed values."
         )
     if separate is not None:
-        said += [f"Holdout: {notice}" for notice in separate.notices]
+        said += [f"Holdout: {notice}" for notice in separate.encoder.notices]
         said += [
             f"Holdout: {count(n, 'row')} with {why} not used."
-            for why, n in separate.excluded.items()
+            for why, n in separate.counts.reasons.items()
         ]
-    smaller_arm = int(min(np.count_nonzero(sample.treated), np.count_nonzero(~sample.treated)))
-    said += holdout_notices(options, learned_on, smaller_arm, sample.rows - smaller_arm)
+    said += _holdout_notices(options, learned_on, *sorted(design.row_counts.included.tolist()))
     return tuple(dict.fromkeys(said))
 
 
-def holdout_notices(
+def _missing_values(rows: EncodedRows) -> int:
+    pairs = zip(rows.data.covariates, rows.data.codes, strict=True)
+    return sum(int(np.count_nonzero(codes == covariate.size)) for covariate, codes in pairs)
+
+
+def _holdout_notices(
     options: Options, learned_on: int, smaller_arm: int, larger_arm: int
 ) -> list[str]:
     holdout = options.holdout
     if options.fixed is not None:
-        asked = holdout in ("table", "crossfit")
-        return [
-            f"With fixed {option('weights')} nothing is learned, so no holdout was used."
-        ] * asked
+        unused = f"With fixed {option('weights')} nothing is learned, so no holdout was used."
+        return [unused] if holdout in ("table", "crossfit") else []
     if holdout == "table":
         return [f"Importance was learned on a separate holdout of {count(learned_on, 'row')}."]
     if holdout == "none":
@@ -71,18 +65,20 @@ def holdout_notices(
         ]
     if holdout * larger_arm > MOST_PER_ARM:
         return [f"The holdout was capped at {MOST_PER_ARM:,} rows in each arm."]
+    if smaller_arm >= _SMALL_ARM:
+        return []
     return [
         f"This study is small, so the result depends on which rows were held out. "
         f"{option('holdout', 'crossfit')} uses every row, and depends much less on the seed."
-    ] * (smaller_arm < _SMALL_ARM)
+    ]
 
 
-def covariate_notices(
+def _covariate_notices(
     options: Options, covariates: Sequence[Covariate], screened: Bools
 ) -> list[str]:
     said = []
     binned = [c.name for c in covariates if c.cuts is not None]
-    if binned and "malts" in options.method:
+    if binned and METHODS[options.method].by_distance:
         said.append(f"Matched by distance, without bins: {listing(binned, 12)}.")
     elif binned:
         said.append(

@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
+from almostexact.diagnostics.balance import worst_lines
 from almostexact.errors import count, shorten
-from almostexact.estimation.balance import worst_lines
 from almostexact.reporting.document import printable
 from almostexact.runtime.arrays import Floats
 
@@ -35,7 +35,8 @@ def _frame(title: str, x_label: str, height: float = 3.2) -> tuple[Figure, Axes]
 
 def _lines(title: str, x_label: str, labels: Sequence[object], of: int = 0) -> tuple[Figure, Axes]:
     """A frame with a line for each label, the first on top."""
-    title += f" ({len(labels)} of {of})" * (of > len(labels))
+    if of > len(labels):
+        title += f" ({len(labels)} of {of})"
     figure, axes = _frame(title, x_label, 1.3 + 0.25 * max(len(labels), 3))
     axes.set_yticks(range(len(labels)), [_label(label) for label in labels], **_PLAIN)
     axes.set_ylim(max(len(labels), 1) - 0.4, -0.6)
@@ -115,7 +116,7 @@ def cates(
 ) -> Figure:
     """With `fewest`, no bar has fewer units, and the bars' edges are round numbers."""
     figure, axes = _frame("Effects in units' own groups", f"CATE on {_label(outcome, 40)}")
-    axes.set_ylabel(f"Matched {whom}s{' (a sample)' * sampled}")
+    axes.set_ylabel(f"Matched {whom}s{' (a sample)' if sampled else ''}")
     if len(values) <= 2 * fewest:
         _say_empty(axes, "Too few units were matched." if len(values) else "No unit was matched.")
         return figure
@@ -153,7 +154,7 @@ def subgroups(table: pl.DataFrame, by: str, estimand: str, outcome: str) -> Figu
         if row["se"] is not None:
             axes.hlines(line, row["ci_low"], row["ci_high"], color=BLUE)
             axes.plot(row["estimate"], line, "o", color=BLUE)
-        words = count(row["n"], "unit") + ": too few" * (row["se"] is None)
+        words = count(row["n"], "unit") + (": too few" if row["se"] is None else "")
         axes.text(
             1.02,
             line,

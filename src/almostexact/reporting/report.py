@@ -4,20 +4,18 @@ import base64
 import hashlib
 import html
 import io
-import json
 import warnings
 from importlib import resources
-from pathlib import Path
 from typing import TYPE_CHECKING
 
+from almostexact.diagnostics.sensitivity import sensitivity
 from almostexact.errors import shorten
-from almostexact.estimation.sensitivity import Sensitivity, sensitivity_of
-from almostexact.estimation.study import Study
 from almostexact.reporting import browser, figures, methods, text
 from almostexact.reporting.confidential import FEWEST_SHOWN, confidential_summary
 from almostexact.reporting.document import Points, Section, as_html
-from almostexact.reporting.summary import Summary
+from almostexact.reporting.summary import Summary, summary_of
 from almostexact.runtime import progress
+from almostexact.study import Study
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -37,26 +35,11 @@ def _asset(name: str) -> str:
     return resources.files("almostexact.reporting").joinpath("page", name).read_text("utf-8")
 
 
-def render(
-    study: Study, summary: Summary, confidential: bool = False, by: str | None = None
-) -> str:
-    hidden = sensitivity_of(study, "att") if summary["effects"] else None
-    groups = None if confidential else browser.with_members(study, summary)
-    return page(summary, hidden, _plots(study, summary, confidential, by), groups)
-
-
-def write_exports(staging: Path, summary: Summary, report: str) -> None:
-    (staging / "report.html").write_text(report, "utf-8", "backslashreplace", newline="\n")
-    (staging / "summary.json").write_text(json.dumps(summary, indent=2), "utf-8")
-
-
-def page(
-    summary: Summary,
-    hidden: Sensitivity | None,
-    pictures: list[str],
-    groups: browser.Browser | None,
-) -> str:
-    """Without `groups`, the page is for a confidential study."""
+def render(study: Study, confidential: bool = False, by: str | None = None) -> str:
+    summary = summary_of(study)
+    hidden = sensitivity(study, "att") if summary["effects"] else None
+    groups = None if confidential else browser.browser_of(study, summary)
+    pictures = _plots(study, summary, confidential, by)
     if groups is None:
         summary = confidential_summary(summary)
     body = _opening(summary)
@@ -117,13 +100,13 @@ def _opening(summary: Summary) -> str:
 
 
 def _plots(study: Study, summary: Summary, confidential: bool, by: str | None) -> list[str]:
+    kinds = list(figures.KINDS)
+    if not (summary["effects"] and summary["groups"]):
+        kinds = [kind for kind in kinds if kind not in figures.NEED_OUTCOME]
+    if study.rows is None and by is None:
+        kinds = [kind for kind in kinds if kind not in figures.NEED_ROWS]
     by = figures.usual_subgroups(study) if by is None else by
-    possible = bool(summary["effects"] and summary["groups"])
-    kinds = [
-        k
-        for k in figures.KINDS
-        if (possible or k not in figures.NEED_OUTCOME) and (by or k != "subgroups")
-    ]
+    kinds = [kind for kind in kinds if by or kind != "subgroups"]
     drawn: list[str] = []
     for kind in kinds:
         progress.advance("Drawing the report", len(drawn), len(kinds))

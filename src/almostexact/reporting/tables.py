@@ -1,124 +1,209 @@
-"""The tables of a result, as polars frames."""
+"""The tables of a result. Those with a row for each unit or group are of the back end's own kind."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import polars as pl
 
+from almostexact.backends.backend import Backend
+from almostexact.backends.engine import Engine
+from almostexact.backends.partitioned import Partitioned
+from almostexact.encoding.data import Covariate, EncodedRows
 from almostexact.errors import InputError, listing, option
-from almostexact.estimation.run import Run
-from almostexact.estimation.study import Study
-from almostexact.estimation.tabulate import (
-    STATUSES,
-    covariate_table,
-    floats,
-    group_codes,
-    group_figures,
-    group_table,
-    with_id,
-)
-from almostexact.options import column_name
+from almostexact.inference.outcome import GroupMoments
+from almostexact.inference.weights import ARMS, Weights
+from almostexact.matching.main_groups import MainGroups
+from almostexact.options.checks import column_name
 from almostexact.reading.table import make_room
 from almostexact.runtime.arrays import Bools, Floats, Ints
+from almostexact.study import Study
+
+STATUSES = ("matched", "unmatched", "holdout", "excluded")
+GROUP_FIGURES = {
+    "n_treated": pl.Int64,
+    "n_control": pl.Int64,
+    "n_main": pl.Int64,
+    "loss": pl.Float64,
+    "cate": pl.Float64,
+    "se": pl.Float64,
+}
+_OF_GROUP = (
+    "loss",
+    "cate",
+    "n_treated",
+    "n_control",
+)  # the figures that a unit takes from its group
+
+Moments = Sequence[GroupMoments] | None  # of the outcome in each run, if there is one
 
 
-def group_numbers(study: Study) -> pl.Series:
-    """Each input row's main group."""
-    numbers = study.encoded.spread(study.shown.of_row, -1)
-    return pl.Series("group", numbers, pl.Int64).replace(-1, None)
+def floats(name: str, values: Floats) -> pl.Series:
+    return pl.Series(name, values, nan_to_null=True)
 
 
-def units(study: Study) -> pl.DataFrame:
-    arms, groups = study.encoded.arms, group_numbers(study)
-    treated = pl.Series("treated", arms.treated).scatter(np.flatnonzero(~arms.known), None)
-    ours = [
-        pl.Series("row", np.arange(len(groups))),
-        treated,
-        pl.Series("status", STATUSES).gather(study.encoded.spread(study.shown.statuses, 3)),
-        groups,
-        *(column.gather(groups) for column in group_figures(study.shown)),
-    ]
-    return with_id(ours, None if study.options.id is None else study.table.frame[study.options.id])
+def give(study: Study, table: pl.DataFrame) -> Any:
+    """A small table, in the kind of the caller's data if that is in memory."""
+    return table if study.rows is None else study.design.backend.table.give(table)
 
 
-def matched_data(study: Study, weights: Floats, given: dict[str, str]) -> tuple[Any, list[str]]:
-    """In the caller's kind of table, and warnings. `given` has the name for each of our columns."""
-    names = {role: column_name(role, name) for role, name in given.items()}
-    if len(set(names.values())) < len(names):
-        raise InputError(f"{listing(map(option, names))} must name three different columns.")
-    rows = np.flatnonzero(weights)
-    before = pl.DataFrame({names["row"]: rows})
-    after = pl.DataFrame({names["group"]: group_numbers(study), names["weight"]: weights})[rows]
-    theirs = [name for name in study.table.frame.columns if name not in study.table.index]
-    renamed = make_room(theirs, list(names.values()))
-    cautions = [
-        f"In the matched data, {name!r} is the matching's {role}, and your column of that name is "
-        f'{renamed[name]!r}. To keep your name, use matched_data({role}="match_{role}").'
-        for role, name in names.items()
-        if name in renamed
-    ]
-    return study.table.give_rows(rows, before, after), cautions
+def outcome_moments(study: Study) -> Partitioned[Moments] | None:
+    return None if study.options.outcome is None else study.estimation().outcome_moments[0]
 
 
-def groups(study: Study, chosen: Ints | slice = slice(None)) -> pl.DataFrame:
-    shown, errors = study.shown, study.shown.by_group(lambda run: run.cate_errors())
-    figures = group_figures(study.shown).with_columns(
-        floats("se", errors), group=np.arange(shown.size), n_main=shown.owners()
+def _on_engine(study: Study) -> bool:
+    """An engine's tables have no order, and its names no letter case."""
+    return isinstance(study.design.backend, Engine)
+
+
+def _figures(main: MainGroups, moments: Moments) -> pl.DataFrame:
+    counts, unknown = main.counts.astype(np.int64), np.full(main.size, np.nan)
+    return pl.DataFrame(
+        [
+            pl.Series("group", main.numbers, pl.Int64),
+            pl.Series("n_treated", counts[:, 1]),
+            pl.Series("n_control", counts[:, 0]),
+            pl.Series("n_main", main.main_counts),
+            floats("loss", main.losses),
+            floats(
+                "cate", main.by_group(own.differences for own in moments) if moments else unknown
+            ),
+            floats("se", main.by_group(own.errors for own in moments) if moments else unknown),
+        ]
     )
-    return group_table(
-        study.sample.covariates,
-        group_codes(study.analyses[0].sample, shown, chosen),
-        figures[chosen],
+
+
+def _places(rows: EncodedRows, main: MainGroups) -> pl.Series:
+    """Each row's main group among those of its partition, or null."""
+    return pl.Series(rows.spread(main.of_row, -1)).replace(-1, None)
+
+
+def units(study: Study, backend: Backend | None = None) -> Any:
+    """Another `backend` with the same rows gives another kind of table."""
+    design = study.design
+    schema = {"row": pl.Int64, "treated": pl.Boolean, "status": pl.String, "group": pl.Int64}
+    schema |= {name: GROUP_FIGURES[name] for name in _OF_GROUP}
+    weights = design.weights if _on_engine(study) else None
+    schema |= {f"weight_{estimand}": pl.Float64 for estimand in (ARMS if weights else ())}
+    frames = design.rows.map(_units, design.main_groups, outcome_moments(study), weights)
+    return (backend or design.backend).unit_output(frames, schema, study.options.id)
+
+
+def _units(
+    rows: EncodedRows, main: MainGroups, moments: Moments, weights: Weights | None
+) -> pl.DataFrame:
+    places = _places(rows, main)
+    columns = [
+        pl.Series("row", rows.numbers),
+        pl.Series("treated", rows.treated).scatter(np.flatnonzero(~rows.known), None),
+        pl.Series("status", STATUSES).gather(rows.spread(main.statuses, 3)),
+        *(column.gather(places) for column in _figures(main, moments).select("group", *_OF_GROUP)),
+    ]
+    if weights is not None:
+        columns += [
+            pl.Series(f"weight_{e}", rows.spread(weights.for_estimand(e), 0.0)) for e in ARMS
+        ]
+    return pl.DataFrame(columns)
+
+
+def group_schema(study: Study) -> dict[str, Any]:
+    encoder = study.design.encoder
+    renamed = make_room(encoder.names, ["group", *GROUP_FIGURES], _on_engine(study))
+    values = {renamed.get(c.name, c.name): c.levels.dtype for c in encoder.covariates}
+    return {"group": pl.Int64, **values, **GROUP_FIGURES}
+
+
+def group_frames(
+    study: Study, chosen: Partitioned[Ints] | None = None
+) -> Partitioned[pl.DataFrame]:
+    """Of the chosen groups in each partition, or of all that it lists."""
+    return study.design.main_groups.map(
+        _groups, outcome_moments(study), list(group_schema(study)), chosen
     )
 
 
-def matched_on(study: Study) -> pl.DataFrame:
-    kept: Bools = study.encoded.spread(study.shown.by_row(~study.shown.dropped(), False), False)
-    return pl.DataFrame([pl.Series(name, kept[:, j]) for j, name in enumerate(study.sample.names)])
+def groups(study: Study) -> Any:
+    return study.design.backend.output(group_frames(study), group_schema(study))
+
+
+def _groups(
+    main: MainGroups, moments: Moments, names: list[str], chosen: Ints | None
+) -> pl.DataFrame:
+    chosen = np.flatnonzero(main.listed) if chosen is None else chosen
+    numbers, *figures = _figures(main, moments)[chosen]
+    values = map(Covariate.decode, main.runs[0].data.covariates, main.codes(chosen))
+    return pl.DataFrame(
+        [c.alias(name) for name, c in zip(names, [numbers, *values, *figures], strict=True)]
+    )
+
+
+def matched_on(study: Study) -> Any:
+    design, names = study.design, list(study.design.encoder.names)
+    schema: dict[str, Any] = dict.fromkeys(names, pl.Boolean)
+    if _on_engine(study):
+        renamed = make_room(names, ["row"], any_case=True)
+        schema = {"row": pl.Int64, **{renamed.get(name, name): pl.Boolean for name in names}}
+    frames = design.rows.map(_matched_on, design.main_groups, list(schema))
+    return design.backend.unit_output(frames, schema, None)
+
+
+def _kept(main: MainGroups) -> Bools:
+    """Included rows by covariates."""
+    return main.by_row(~main.dropped(), False)
+
+
+def _matched_on(rows: EncodedRows, main: MainGroups, names: list[str]) -> pl.DataFrame:
+    columns = [rows.numbers, *rows.spread(_kept(main), False).T][-len(names) :]
+    return pl.DataFrame(dict(zip(names, columns, strict=True)))
 
 
 def covariates(study: Study) -> pl.DataFrame:
-    """The loss is a mean over runs, where there are several."""
-    losses = np.mean([run.importance.loss.alone() for run in study.runs], axis=0)
-    return covariate_table(
-        study.sample.covariates, losses, study.census, study.analyses[0].screened
-    )
-
-
-def steps(study: Study) -> pl.DataFrame:
-    """With several runs, the steps of each in turn."""
-    if "malts" in study.options.method:
-        raise InputError("MALTS matches on distance and drops no covariates, so it has no steps.")
-    frames = [_steps_of(run).with_columns(run=k) for k, run in enumerate(study.runs)]
-    return pl.concat(frames) if len(frames) > 1 else frames[0].drop("run")
-
-
-def _steps_of(run: Run) -> pl.DataFrame:
-    order, gained = run.steps()
-    dropped, losses = run.groups.dropped(order) & ~run.importance.screened, run.groups.losses[order]
-    if not len(order) or dropped[0].any():  # exact matching is step 0 even if it matched no one
-        dropped = np.vstack([np.zeros(len(run.sample.names), bool), dropped])
-        losses, gained = np.append(0.0, losses), np.vstack([np.zeros(2), gained])
-    waiting = (
-        np.bincount(run.sample.treated[~run.held], minlength=2) - gained.cumsum(axis=0) + gained
-    )
-    best, worst = run.importance.loss.errors or (np.nan, np.nan)
-    step, covariate = np.nonzero(dropped)
-    names = pl.DataFrame({"step": step, "dropped": pl.Series(run.sample.names).gather(covariate)})
-    figures = pl.DataFrame(
+    if study.rows is None:
+        assert study.results.summary is not None
+        table = pl.DataFrame(study.results.summary["covariates"], infer_schema_length=None)
+        return table.drop("^smd_.*$").cast({"share_matched_on": pl.Float64})
+    design, own = study.design, study.design.encoder.covariates
+    return pl.DataFrame(
         [
-            pl.Series("step", np.arange(len(losses))),
-            floats("loss", losses),
-            floats("pe", best + losses * (worst - best)),
-            floats("balancing_factor", (gained / np.maximum(waiting, 1)).sum(axis=1)),
-            pl.Series("matched_treated", gained[:, 1].astype(np.int64)),
-            pl.Series("matched_control", gained[:, 0].astype(np.int64)),
+            pl.Series("covariate", design.encoder.names, pl.String),
+            floats("loss", design.losses_alone),
+            pl.Series("levels", [covariate.size for covariate in own]),
+            floats("share_matched_on", design.counts.kept / (design.counts.matched or np.nan)),
+            pl.Series("binned", [covariate.cuts is not None for covariate in own]),
+            pl.Series("screened", design.screened),
         ]
     )
-    joined = figures.join(
-        names.group_by("step").agg("dropped"), on="step", how="left", maintain_order="left"
-    )
-    return joined.select("step", pl.col("dropped").fill_null([]), *figures.columns[1:])
+
+
+def weights(study: Study, estimand: str) -> Floats:
+    return study.design.by_input_row(study.design.weights.map(Weights.for_estimand, estimand), 0.0)
+
+
+def matched_data(study: Study, estimand: str, given: dict[str, str]) -> tuple[Any, list[str]]:
+    """The table, and warnings. `given` has the name for each of our columns."""
+    design, names = study.design, {role: column_name(role, name) for role, name in given.items()}
+    if len(set(names.values())) < len(names):
+        raise InputError(f"{listing(map(option, names))} must name three different columns.")
+    schema = dict(zip(names.values(), (pl.Int64, pl.Int64, pl.Float64), strict=True))
+    own = design.weights.map(Weights.for_estimand, estimand)
+    frames = design.rows.map(_weighted_rows, design.main_groups, own, list(schema))
+    table, roles = design.backend.table, {name.lower(): role for role, name in names.items()}
+    theirs = [name for name in table.frame.columns if name not in table.index]
+    cautions = [
+        f"In the matched data, {names[role]!r} is the matching's {role}, and your column {name!r} is "
+        f'{renamed!r}. To keep your name, use matched_data({role}="match_{role}").'
+        for name, renamed in make_room(theirs, list(schema), _on_engine(study)).items()
+        if (role := roles.get(name.lower()))
+    ]
+    return design.backend.input_rows(frames, schema), cautions
+
+
+def _weighted_rows(
+    rows: EncodedRows, main: MainGroups, weights: Floats, names: list[str]
+) -> pl.DataFrame:
+    groups = pl.Series(main.by_row(main.numbers, -1), dtype=pl.Int64).replace(-1, None)
+    columns = dict(zip(names, (rows.included_numbers, groups, weights), strict=True))
+    return pl.DataFrame(columns).filter(weights != 0)
 
 
 def imputed(study: Study) -> pl.DataFrame:
@@ -127,51 +212,20 @@ def imputed(study: Study) -> pl.DataFrame:
         raise InputError(
             f"Nothing was imputed. For that, match with {option('missing', 'impute')}."
         )
-    sample, rows = study.sample, np.flatnonzero(study.encoded.included)
-    kept, parts = study.shown.by_row(~study.shown.dropped(), False), []
-    for j, covariate in enumerate(sample.covariates):
-        gaps = np.flatnonzero(sample.codes[j] == covariate.size)
-        values = covariate.decode(study.analyses[0].sample.codes[j, gaps]).cast(pl.String)
-        names = pl.Series([covariate.name] * len(gaps), dtype=pl.String)
-        parts.append(
-            pl.DataFrame(
-                {
-                    "row": rows[gaps],
-                    "covariate": names,
-                    "value": values,
-                    "matched_on": kept[gaps, j],
-                }
-            )
-        )
+    design = study.design
+    parts = design.backend.parts(design.rows.map(_imputed, design.main_groups), "Collecting")
     return pl.concat(parts).sort("row", maintain_order=True)
 
 
-def input_row(study: Study, unit: object) -> int:
-    """The position of a unit that is given by position, or else by id."""
-    rows, name = study.table.frame.height, study.options.id
-    if isinstance(unit, int | np.integer) and not isinstance(unit, bool):
-        if 0 <= unit < rows:
-            return int(unit)
-        by_id = f" To name a unit by its {name}, pass that as text: {str(unit)!r}." if name else ""
-        raise InputError(f"There is no row {unit}: rows are numbered from 0 to {rows - 1}.{by_id}")
-    if name is None:
-        raise InputError(f"A unit is named by its row's position, such as 0, not by {unit!r}.")
-    ids = study.table.frame[name].cast(pl.String)
-    found = ((ids == str(unit)) | (ids == f"{unit}.0")).arg_true()
-    if found.is_empty():
-        raise InputError(f"No unit has the {name} {unit!r}. Check it against the {name} column.")
-    return int(found[0])
-
-
-def sample_row(study: Study, row: int) -> int | None:
-    included = study.encoded.included
-    return int(np.count_nonzero(included[:row])) if included[row] else None
-
-
-def member_rows(study: Study, row: int) -> Ints:
-    """The input rows of a unit's main group; none if it has no group."""
-    own = sample_row(study, row)
-    if own is None or study.shown.of_row[own] < 0:
-        return np.zeros(0, np.int64)
-    run, group = study.shown.locate(study.shown.of_row[own])
-    return np.flatnonzero(study.encoded.included)[run.groups.membership.rows_of(group)]
+def _imputed(rows: EncodedRows, main: MainGroups) -> pl.DataFrame:
+    kept, parts = _kept(main), []
+    for j, covariate in enumerate(rows.data.covariates):
+        gaps = np.flatnonzero(rows.data.codes[j] == covariate.size)
+        columns = {
+            "row": rows.included_numbers[gaps],
+            "covariate": pl.Series([covariate.name] * len(gaps), dtype=pl.String),
+            "value": covariate.decode(main.runs[0].data.codes[j, gaps]).cast(pl.String),
+            "matched_on": kept[gaps, j],
+        }
+        parts.append(pl.DataFrame(columns))
+    return pl.concat(parts)

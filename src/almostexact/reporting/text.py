@@ -6,19 +6,13 @@ from typing import Any
 
 from almostexact.diagnostics.matches import LEAST_MATCHED
 from almostexact.errors import count, listing, shorten
-from almostexact.estimation.effects import Effect, figure, interval_text, p_text, ratio_text
-from almostexact.estimation.tabulate import STATUSES
+from almostexact.inference.effects import Effect, figure, interval_text, p_text, ratio_text
+from almostexact.matching.methods import METHODS
 from almostexact.reporting.document import Grid, Points, Section
 from almostexact.reporting.summary import Summary
+from almostexact.reporting.tables import STATUSES
 
 _MOST_COVARIATES = 20
-METHODS = {
-    "dame": "DAME",
-    "flame": "FLAME",
-    "hybrid": "FLAME, then DAME",
-    "malts": "MALTS",
-    "dame-malts": "DAME, then MALTS",
-}
 POPULATIONS = {"att": "the treated", "atc": "the controls", "ate": "all units"}
 
 
@@ -88,9 +82,8 @@ def _rests_on(summary: Summary, units: int) -> str:
 
 
 def title(summary: Summary) -> str:
-    return (
-        f"Almost-exact matching of {count(summary['rows'], 'row')} by {METHODS[summary['method']]}"
-    )
+    method = METHODS[summary["method"]].title
+    return f"Almost-exact matching of {count(summary['rows'], 'row')} by {method}"
 
 
 def effects(summary: Summary) -> Section:
@@ -102,7 +95,7 @@ def effects(summary: Summary) -> Section:
             figure(entry[key], effect.se) if known else "-" for key in ("unadjusted", "estimate")
         ]
         p_value = "-" if effect.se is None else p_text(effect.p_value).removeprefix("= ")
-        ratio = [ratio_text(effect)] * binary
+        ratio = [ratio_text(effect)] if binary else []
         rows.append([label, f"{effect.n:,}", *figures, interval_text(effect), p_value, *ratio])
         notes += [effect.note] if effect.note else []
     matched = summary["matched_control"] / (
@@ -120,7 +113,7 @@ def effects(summary: Summary) -> Section:
         "adjusted",
         "95% interval",
         "p",
-        *["risk ratio"] * binary,
+        *(["risk ratio"] if binary else []),
     ]
     raw = figure(summary["raw_difference"], summary["effects"]["att"]["se"])
     cluster = summary["settings"]["cluster"]
@@ -178,19 +171,23 @@ def _how_unmatched_differ(summary: Summary) -> str:
     return f" The unmatched treated differ from the matched most in {listing(named)}."
 
 
+def _levels_text(covariate: dict[str, Any]) -> str:
+    return f"{covariate['levels']:,} bins" if covariate["binned"] else f"{covariate['levels']:,}"
+
+
 def _loss_text(loss: float) -> str:
     return f"{loss:.3f}" if loss >= 0.0005 or loss == 0 else "<0.001"
 
 
 def matched_on(summary: Summary) -> Section:
-    by_distance = "malts" in summary["method"]
+    by_distance = METHODS[summary["method"]].by_distance
     ranked = sorted(
         summary["covariates"], key=lambda c: (c["screened"], -c["loss"], c["covariate"])
     )
     rows = [
         [
             shorten(c["covariate"], 32),
-            "any" if c["binned"] and by_distance else f"{c['levels']:,}{' bins' * c['binned']}",
+            "any" if c["binned"] and by_distance else _levels_text(c),
             "set aside" if c["screened"] else _loss_text(c["loss"]),
             "by distance" if c["binned"] and by_distance else percent(c["share_matched_on"]),
             *(

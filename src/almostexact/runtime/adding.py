@@ -1,4 +1,4 @@
-"""Add up the sums of several shards, whatever they are nested in."""
+"""Add up the sums of several partitions, whatever they are nested in."""
 
 import operator
 from collections.abc import Sequence
@@ -8,7 +8,7 @@ from typing import Any
 
 
 def same() -> Any:
-    """A field that describes the sums, and is alike in every shard."""
+    """A field that describes the sums, and is alike in every partition."""
     return field(metadata={"merge": lambda first, _: first})
 
 
@@ -17,7 +17,7 @@ def merged_by(merge: Any) -> Any:
 
 
 def _add(one: Any, other: Any) -> Any:
-    if is_dataclass(one) and not isinstance(one, type):
+    if is_dataclass(one) and not isinstance(one, type) and not hasattr(one, "__add__"):
         merges = {f.name: f.metadata.get("merge", _add) for f in fields(one)}
         return replace(
             one,

@@ -5,8 +5,9 @@ safe, and leaves the main thread free to hear Ctrl-C.
 """
 
 import os
+import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from typing import TypeVar
@@ -20,6 +21,7 @@ Item = TypeVar("Item")
 Output = TypeVar("Output")
 
 THREADS: ContextVar[int | None] = ContextVar("threads", default=None)
+_ABANDONED: ContextVar[tuple[threading.Event, ...]] = ContextVar("abandoned", default=())
 _SMALL = 50_000  # below this many rows, starting threads costs more than it saves
 
 
@@ -53,21 +55,30 @@ def each(
     """Apply `work` to each item, on threads unless `rows` says that the job is small.
 
     `task` names the job in progress reports. On an error or Ctrl-C, `halt` is called to end the
-    items that are already running.
+    items that are already running, and calls of `each` within them end too.
     """
     if rows < _SMALL:
         return [work(item) for item in items]
+    outer, abandoned = _ABANDONED.get(), threading.Event()
+
+    def run(item: Item) -> Output:
+        _ABANDONED.set((*outer, abandoned))
+        return work(item)
+
     with ThreadPoolExecutor(thread_count()) as pool:
         try:
-            futures = [pool.submit(copy_context().run, work, item) for item in items]
+            futures = [pool.submit(copy_context().run, run, item) for item in items]
             waiting = set(futures)
             while waiting:
                 done, waiting = wait(waiting, timeout=0.1, return_when=FIRST_EXCEPTION)
                 for future in done:
                     future.result()
+                if any(event.is_set() for event in outer):
+                    raise CancelledError
                 if task:
                     progress.advance(task, len(items) - len(waiting), len(items))
         except BaseException:
+            abandoned.set()
             if halt:
                 halt()
             pool.shutdown(cancel_futures=True)

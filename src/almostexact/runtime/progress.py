@@ -16,7 +16,6 @@ class Listener(Protocol):
 
 
 LISTENER: ContextVar[Listener | None] = ContextVar("listener", default=None)
-_WITHIN: ContextVar[tuple[str, int, int | None] | None] = ContextVar("within", default=None)
 
 
 def announce(message: str) -> None:
@@ -28,15 +27,14 @@ def announce(message: str) -> None:
 def advance(task: str, done: int, total: int | None) -> None:
     """`total` is None where it is not known."""
     if listener := LISTENER.get():
-        listener.advance(*_WITHIN.get() or (task, done, total))
+        listener.advance(task, done, total)
 
 
 @contextmanager
-def within(task: str, done: int, total: int | None) -> Iterator[None]:
-    """One part of a larger task. Its own progress only keeps that task's on show."""
-    advance(task, done, total)
-    token = _WITHIN.set((task, done, total))
+def unreported() -> Iterator[None]:
+    """For one part of a larger task, whose progress is on show."""
+    token = LISTENER.set(None)
     try:
         yield
     finally:
-        _WITHIN.reset(token)
+        LISTENER.reset(token)

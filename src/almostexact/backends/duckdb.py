@@ -1,0 +1,309 @@
+"""Larger than memory, on one machine. All cores work on partitions, and DuckDB regroups them."""
+
+import atexit
+import glob
+import shutil
+import tempfile
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import closing
+from dataclasses import replace
+from functools import partial, reduce
+from pathlib import Path
+from typing import Any
+
+import duckdb
+import numpy as np
+import polars as pl
+
+from almostexact.backends.backend import Frames, Value
+from almostexact.backends.engine import (
+    ROW,
+    ChunkWork,
+    Engine,
+    input_schema,
+    numbered,
+    portable,
+    restored,
+)
+from almostexact.backends.partitioned import (
+    PART,
+    Partitioned,
+    Schema,
+    Stored,
+    evaluate,
+    tables_behind,
+    together,
+)
+from almostexact.backends.sources import Source
+from almostexact.backends.workspace import Piece, Workspace
+from almostexact.errors import InputError, shorten
+from almostexact.reading.arrow import unreadable
+from almostexact.reading.table import Table, no_rows, to_arrow
+from almostexact.runtime import parallel, progress
+from almostexact.runtime.arrays import Ints
+from almostexact.runtime.disk import writing_to
+
+Pieces = Mapping[int, Sequence[Piece]]  # by partition
+_FEWEST_ROWS = 100_000  # down to which a partition is made smaller so that each core has one
+_MOST_ROWS = 1_500_000
+
+
+class DuckDB(Engine):
+    name = "duckdb"
+
+    def __init__(self, table: Table, limit: int, source: Source | None = None) -> None:
+        """Without a `source`, the input is given to `restore_input`."""
+        super().__init__(table, limit // 2)  # the rest is for the database, and for Python itself
+        self._limit, self._source, self._workspace = limit, source, Workspace(limit // 32)
+        self._input: Pieces = {}
+
+    def shard_rows(self, bytes_per_row: int) -> int:
+        alone = super().shard_rows(bytes_per_row)
+        return min(max(alone // parallel.thread_count(), min(alone, _FEWEST_ROWS)), _MOST_ROWS)
+
+    def close(self) -> None:
+        self._workspace.clear()
+        if self._source is not None:
+            self._source.close()
+
+    def _from_source(self, columns: Sequence[str]) -> Iterator[Table]:
+        assert self._source is not None
+        names, rows = self.preparation.names(columns), self.chunk_rows(len(columns))
+        with closing(self._source.chunks(names, rows)) as chunks:
+            for done, chunk in enumerate(chunks):
+                progress.advance("Reading", done, None)
+                yield self.preparation.apply(chunk)
+
+    def fold(
+        self,
+        columns: Sequence[str],
+        work: Callable[[Table], Value],
+        merge: Callable[[Value, Value], Value],
+    ) -> Value:
+        if self._input:
+            chunks = (self._chunk(part, columns)[0] for part in self._input)
+            return reduce(merge, map(work, chunks))
+        with closing(self._from_source(columns)) as tables:  # type: ignore[type-var]
+            results = map(work, tables)
+            for first in results:
+                return reduce(merge, results, first)
+        raise no_rows(self.table.name)
+
+    def keep_input(self, used: Sequence[str]) -> None:
+        try:
+            self._copy_input(self.table.frame.columns)
+        except InputError:  # perhaps in a column that is not used, which must not stop the run
+            self._copy_input(used)
+            lost = [name for name in self.table.frame.columns if name not in used]
+            problems = {name: unreadable(name, "that DuckDB could not read") for name in lost}
+            self.table = replace(self.table, problems={**self.table.problems, **problems})
+        assert self._source is not None
+        self._source.close()
+        self._source = None
+
+    def _copy_input(self, columns: Sequence[str]) -> None:
+        pieces, starts = {}, [0]
+        for part, chunk in enumerate(self._from_source(columns)):
+            rows = starts[-1] + np.arange(chunk.frame.height)
+            blank = replace(self.table, frame=self.table.frame.clear(len(rows)))
+            frame = numbered(
+                [ROW, *input_schema(self.table)], blank.with_columns(chunk.frame), rows
+            )
+            pieces[part] = [self._workspace.keep(frame)]
+            starts.append(starts[-1] + len(rows))
+        self._input, self.chunk_starts, self.rows = pieces, np.array(starts[:-1]), starts[-1]
+
+    def restore_input(self, pieces: Pieces, starts: Ints, rows: int) -> None:
+        self._input, self.chunk_starts, self.rows = pieces, starts, rows
+
+    def restore(self, pieces: Pieces, schema: Schema, key: Sequence[str]) -> Stored:
+        return self._hold(pieces, schema, key)
+
+    def _chunk(self, part: int, columns: Sequence[str]) -> tuple[Table, Ints]:
+        stored = dict(zip(self.table.frame.columns, input_schema(self.table), strict=True))
+        frame = _read(self._input[part], [ROW, *(stored[name] for name in columns)])
+        rows = frame[ROW].to_numpy()
+        own = pl.DataFrame([frame[stored[name]].alias(name) for name in columns])
+        return replace(self.table, frame=own, lines=rows, line_word="row", parts=()), rows
+
+    def _rows_at(self, rows: Ints, columns: Sequence[str]) -> pl.DataFrame:
+        frames = [pl.DataFrame([self.table.frame[name] for name in columns])]
+        for part in np.unique(np.searchsorted(self.chunk_starts, rows, "right") - 1).tolist():
+            table, numbers = self._chunk(part, columns)
+            frames.append(table.frame.filter(np.isin(numbers, rows)))
+        return pl.concat(frames)
+
+    def _each(
+        self, parts: Sequence[int], work: Callable[[int], Value], task: str
+    ) -> dict[int, Value]:
+        """All cores work, on a partition each, or together where there are fewer partitions."""
+        if len(parts) == 1:
+            return {parts[0]: work(parts[0])}
+        threads = max(parallel.thread_count() // max(len(parts), 1), 1)
+
+        def one(part: int) -> Value:
+            with parallel.using_threads(threads), progress.unreported():
+                return work(part)
+
+        return dict(zip(parts, parallel.each(one, parts, task=task), strict=True))
+
+    def _parts(self, value: Partitioned[Any]) -> list[int]:
+        return sorted({part for table in tables_behind(value) for part in self._held[table.number]})
+
+    def _evaluate(self, value: Partitioned[Value], part: int) -> Value:
+        frames = []
+        for table in tables_behind(value):
+            pieces = self._held[table.number].get(part)
+            frame = (
+                _read(pieces, list(table.schema)) if pieces else pl.DataFrame(schema=table.schema)
+            )
+            frames.append(restored(frame, table.schema))
+        return evaluate(value, part, frames)
+
+    def collect(self, values: Sequence[Partitioned[Value]], task: str) -> list[dict[int, Value]]:
+        joined = together(values)
+        found = self._each(self._parts(joined), partial(self._evaluate, joined), task)
+        return [{part: own[k] for part, own in found.items()} for k in range(len(values))]
+
+    def stream(self, frames: Frames) -> Iterator[tuple[int, pl.DataFrame]]:
+        for part in self._parts(frames):
+            yield part, self._evaluate(frames, part)
+
+    def scan(
+        self, columns: Sequence[str], work: ChunkWork, schema: Schema, key: Sequence[str]
+    ) -> Stored:
+        def one(part: int) -> pl.DataFrame:
+            return work(*self._chunk(part, columns))
+
+        return self._store(list(self._input), one, schema, key, "Encoding")
+
+    def store(self, frames: Frames, schema: Schema, key: Sequence[str], task: str) -> Stored:
+        return self._store(self._parts(frames), partial(self._evaluate, frames), schema, key, task)
+
+    def _store(
+        self,
+        parts: list[int],
+        work: Callable[[int], pl.DataFrame],
+        schema: Schema,
+        key: Sequence[str],
+        task: str,
+    ) -> Stored:
+        def one(part: int) -> list[Piece | None]:
+            """The rows that stay, and those that move."""
+            frame = portable(work(part), schema)
+            halves = [frame, frame.clear()]
+            if PART in frame.columns:
+                halves = [frame.filter(pl.col(PART) == part), frame.filter(pl.col(PART) != part)]
+            return [self._workspace.keep(half) if half.height else None for half in halves]
+
+        found = self._each(parts, one, task)
+        pieces = self._regrouped([moving for _, moving in found.values() if moving], "FROM given")
+        for part, (staying, _) in found.items():
+            if staying:
+                pieces[part].append(staying)
+        return self._hold(dict(pieces), schema, key)
+
+    def sum_by(self, table: Stored, key: str) -> Stored:
+        names = list(table.schema)
+        given = [
+            self._workspace.keep(
+                _read(pieces, names).with_columns(pl.lit(part, pl.Int64).alias(PART))
+            )
+            for part, pieces in self._held[table.number].items()
+        ]
+        # The terms are added in a fixed order, so that the last digit does not depend on threads.
+        sums = ", ".join(f"sum({name} ORDER BY {PART}) AS {name}" for name in names if name != key)
+        totals = f'SELECT "{key}", {sums} FROM given GROUP BY "{key}"'
+        query = f'SELECT {PART}, totals.* FROM given JOIN ({totals}) totals USING ("{key}")'
+        return self._hold(dict(self._regrouped(given, query)), table.schema, table.key)
+
+    def _regrouped(self, given: list[Piece], query: str) -> dict[int, list[Piece]]:
+        """The result of a query on the table `given`, by its column `part`."""
+        pieces: dict[int, list[Piece]] = defaultdict(list)
+        frames = [piece.content for piece in given if isinstance(piece.content, pl.DataFrame)]
+        if not given:
+            return pieces
+        if len(frames) == len(given):
+            with self._connect(None) as database:
+                database.register("given", to_arrow(pl.concat(frames)))
+                result = database.sql(query).pl()
+            for (part,), frame in result.partition_by(PART, as_dict=True).items():
+                pieces[int(part)].append(Piece(frame))
+            return pieces
+        if frames:
+            given = [*given, self._workspace.keep(pl.concat(frames), on_disk=True)]
+        files = [glob.escape(str(p.content)) for p in given if isinstance(p.content, Path)]
+        folder = self._workspace.folder()
+        try:
+            with self._connect(folder.path / "spill") as database:
+                database.read_parquet(files, hive_partitioning=False).create_view("given")
+                # Sorted, the rows of one partition after another pass through a single buffer.
+                database.sql(query).order(PART).write_parquet(
+                    str(folder.path / "parts"), partition_by=[PART], compression="snappy"
+                )
+        except (duckdb.IOException, duckdb.OutOfMemoryException) as error:
+            raise InputError(
+                f"DuckDB could not regroup the rows: {shorten(str(error).splitlines()[0], 200)}. Raise "
+                "the memory limit, or set TMPDIR to a folder with more room."
+            ) from error
+        for file in sorted(folder.path.glob("parts/*/*.parquet")):
+            pieces[int(file.parent.name.partition("=")[2])].append(Piece(file, folder))
+        return pieces
+
+    def _connect(self, spill: Path | None) -> Any:
+        settings: dict[str, Any] = {
+            "memory_limit": f"{max(self._limit // 4, 1 << 29)}B",
+            "temp_directory": str(spill or ""),
+            "threads": parallel.thread_count(),
+        }
+        database = duckdb.connect(config=settings)
+        database.execute("SET enable_progress_bar = false")
+        return database
+
+    def _native(self, table: Stored, names: Sequence[str]) -> Any:
+        return self._relation(table, partial(self._evaluate, table), names)
+
+    def _beside_input(self, table: Stored, columns: Sequence[str], names: Sequence[str]) -> Any:
+        def joined(part: int) -> pl.DataFrame:
+            inputs = numbered(
+                [ROW, *(f"input_{k}" for k in range(len(columns)))], *self._chunk(part, columns)
+            )
+            return inputs.join(self._evaluate(table, part), on=ROW, maintain_order="left")
+
+        return self._relation(table, joined, names)
+
+    def _relation(
+        self, table: Stored, work: Callable[[int], pl.DataFrame], names: Sequence[str]
+    ) -> Any:
+        """On DuckDB's usual connection. It may outlive the result, so its files last until exit."""
+        parts = self._parts(table) or [0]
+        pieces = [piece for own in self._held[table.number].values() for piece in own]
+
+        def named(part: int) -> pl.DataFrame:
+            return pl.DataFrame([c.alias(name) for name, c in zip(names, work(part), strict=True)])
+
+        if all(isinstance(piece.content, pl.DataFrame) for piece in pieces):
+            return as_relation(pl.concat(map(named, parts)))
+        with writing_to(Path(tempfile.gettempdir())):
+            folder = Path(tempfile.mkdtemp(prefix="almostexact-results-"))
+            atexit.register(shutil.rmtree, folder, ignore_errors=True)
+            self._each(
+                parts,
+                lambda part: named(part).write_parquet(
+                    folder / f"{part:08}.parquet", compression="snappy"
+                ),
+                "Writing the table",
+            )
+        return as_relation(folder)
+
+
+def _read(pieces: Sequence[Piece], columns: Sequence[str]) -> pl.DataFrame:
+    return pl.concat([piece.read(columns) for piece in pieces], how="vertical_relaxed")
+
+
+def as_relation(table: pl.DataFrame | Path) -> Any:
+    if isinstance(table, pl.DataFrame):
+        return duckdb.from_arrow(to_arrow(table))
+    pattern = glob.escape(str(table)) + ("/*.parquet" if table.is_dir() else "")
+    return duckdb.read_parquet(pattern, hive_partitioning=False)

@@ -1,0 +1,210 @@
+"""What DuckDB and Spark share: tables of many partitions, which the engine stores and regroups.
+
+A stored table has named columns, and the column `part` says where each row belongs. Rows of two
+tables meet by a key, never by position, so the order in which they arrive does not matter.
+"""
+
+import weakref
+from abc import abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from almostexact.backends.backend import Backend, Frames
+from almostexact.backends.partitioned import PART, Partitioned, PartNumber, Schema, Stored
+from almostexact.backends.preparation import Preparation
+from almostexact.reading.table import Table, make_room
+from almostexact.runtime.arrays import Ints
+
+ROW = "row"
+ChunkWork = Callable[[Table, Ints], pl.DataFrame]  # from input rows and their numbers
+
+
+class Engine(Backend):
+    part = PartNumber()
+    batch = 12
+    rows: int  # of the input, once it is kept
+    chunk_starts: Ints  # the input is partitioned into chunks of consecutive rows
+
+    def __init__(self, table: Table, memory: int) -> None:
+        self.table = table
+        self.memory = memory  # bytes for the work on one partition
+        self.preparation = Preparation()
+        self._held: dict[int, Any] = {}
+
+    @abstractmethod
+    def keep_input(self, used: Sequence[str]) -> None:
+        """Number the input's rows and copy them, so that they stay the same whatever happens."""
+
+    @abstractmethod
+    def scan(
+        self, columns: Sequence[str], work: ChunkWork, schema: Schema, key: Sequence[str]
+    ) -> Stored:
+        """Store what `work` makes of input rows. It keeps the column `row`, and so their chunk."""
+
+    @abstractmethod
+    def store(self, frames: Frames, schema: Schema, key: Sequence[str], task: str) -> Stored:
+        """A row moves to the partition that its column `part` names, or else stays where it is."""
+
+    @abstractmethod
+    def sum_by(self, table: Stored, key: str) -> Stored:
+        """Each row stays, and its other columns become their sums over all rows with its key."""
+
+    @abstractmethod
+    def stream(self, frames: Frames) -> Iterator[tuple[int, pl.DataFrame]]:
+        """Each partition's frame in turn, for saving."""
+
+    @abstractmethod
+    def _native(self, table: Stored, names: Sequence[str]) -> Any:
+        """As the engine's own kind of table, with these names for its columns."""
+
+    @abstractmethod
+    def _beside_input(self, table: Stored, columns: Sequence[str], names: Sequence[str]) -> Any:
+        """The same, with input columns joined on `row` and placed after it."""
+
+    @abstractmethod
+    def _rows_at(self, rows: Ints, columns: Sequence[str]) -> pl.DataFrame:
+        """These input rows, which are distinct and in rising order."""
+
+    def shard_rows(self, bytes_per_row: int) -> int:
+        """The most rows that one partition should have."""
+        return max(self.memory // bytes_per_row, 1)
+
+    def chunk_rows(self, columns: int) -> int:
+        return min(max(self.memory // (200 * columns + 400), 1_000), 1 << 19)
+
+    def _hold(self, handle: Any, schema: Schema, key: Sequence[str]) -> Stored:
+        """The engine's table lasts as long as something refers to the result."""
+        table = Stored(dict(schema), tuple(key))
+        self._held[table.number] = handle
+        weakref.finalize(table, self._held.pop, table.number, None)
+        return table
+
+    def head(self, rows: int) -> Table:
+        plain = [c.name for c in self.table.frame if not c.dtype.is_nested() and c.dtype != pl.Null]
+        frame = self._rows_at(np.arange(min(rows, self.rows)), plain)
+        return replace(self.table, frame=frame)
+
+    def fetch(self, rows: Ints, columns: Sequence[str]) -> pl.DataFrame:
+        distinct, places = np.unique(rows, return_inverse=True)
+        return self._rows_at(distinct, columns)[places]
+
+    def rows_where(self, name: str, test: Callable[[pl.Series], pl.Series]) -> Ints:
+        def passing(table: Table, rows: Ints) -> pl.DataFrame:
+            return pl.DataFrame({ROW: rows}).filter(test(table.frame[name]))
+
+        found = self.scan([name], passing, {ROW: pl.Int64}, [ROW])
+        return np.array(
+            [row for own in self.parts(found, f"Reading {name}") for row in own[ROW]], np.int64
+        )
+
+    def column(self, name: str, rows: Partitioned[Ints]) -> Partitioned[pl.Series]:
+        schema = {ROW: pl.Int64, "value": self.table.frame.schema[name]}
+        values = self.scan([name], _numbered_values, schema, [ROW])
+        requests = rows.map(_requests, self.part, self.chunk_starts)
+        asked = self.store(requests, {ROW: pl.Int64, "asker": pl.Int64}, [ROW], f"Reading {name}")
+        answers = self.store(asked.map(_answers, values), schema, [ROW], f"Reading {name}")
+        return rows.map(_values_at, answers, name)
+
+    def regroup(self, frames: Frames, schema: Schema, key: Sequence[str]) -> Frames:
+        addressed = frames.map(_by_hash, key[0], len(self.chunk_starts))
+        return self.store(addressed, schema, key, "Regrouping")
+
+    def output(self, frames: Frames, schema: Schema) -> Any:
+        own = _by_position(schema)
+        table = self.store(frames.map(_named, list(own)), own, (), "Writing the table")
+        return self._native(table, list(schema))
+
+    def unit_output(self, frames: Frames, schema: Schema, id: str | None) -> Any:
+        return self._with_input(frames, schema, [] if id is None else [id])
+
+    def input_rows(self, frames: Frames, schema: Schema) -> Any:
+        return self._with_input(frames, schema, self.table.frame.columns)
+
+    def _with_input(self, frames: Frames, schema: Schema, columns: Sequence[str]) -> Any:
+        first, *others = schema
+        renamed = make_room(columns, list(schema), any_case=True)
+        names = [first, *(renamed.get(name, name) for name in columns), *others]
+        own = {ROW: pl.Int64, **_by_position({name: schema[name] for name in others})}
+        in_chunks = frames.map(_named, list(own)).map(in_chunk, self.chunk_starts)
+        table = self.store(in_chunks, own, [ROW], "Writing the table")
+        return self._beside_input(table, columns, names)
+
+    def input_chunks(self) -> Stored:
+        """The input with `row`, and its other columns named by their positions."""
+        schema = {ROW: pl.Int64, **input_schema(self.table)}
+        return self.scan(self.table.frame.columns, partial(numbered, list(schema)), schema, [ROW])
+
+
+def input_schema(table: Table) -> dict[str, Any]:
+    return {f"input_{k}": dtype for k, dtype in enumerate(table.frame.dtypes)}
+
+
+def numbered(names: Sequence[str], table: Table, rows: Ints) -> pl.DataFrame:
+    columns = [pl.Series(rows), *table.frame]
+    return pl.DataFrame([column.alias(name) for name, column in zip(names, columns, strict=True)])
+
+
+_numbered_values = partial(numbered, [ROW, "value"])
+
+
+def _by_position(schema: Schema) -> dict[str, Any]:
+    """A user's names are never given to the engine until its work is done."""
+    return {f"column_{k}": dtype for k, dtype in enumerate(schema.values())}
+
+
+def _named(frame: pl.DataFrame, names: Sequence[str]) -> pl.DataFrame:
+    return pl.DataFrame([column.alias(name) for name, column in zip(names, frame, strict=True)])
+
+
+def in_chunk(frame: pl.DataFrame, starts: Ints) -> pl.DataFrame:
+    chunks = np.searchsorted(starts, frame[ROW].to_numpy(), "right") - 1
+    return frame.with_columns(pl.Series(PART, chunks))
+
+
+def _requests(rows: Ints, part: int, starts: Ints) -> pl.DataFrame:
+    return in_chunk(pl.DataFrame({ROW: rows, "asker": np.full(len(rows), part)}), starts)
+
+
+def _answers(asked: pl.DataFrame, values: pl.DataFrame) -> pl.DataFrame:
+    return asked.join(values, on=ROW).rename({"asker": PART})
+
+
+def _values_at(rows: Ints, answers: pl.DataFrame, name: str) -> pl.Series:
+    joined = pl.DataFrame({ROW: rows}).join(answers, on=ROW, maintain_order="left")
+    assert joined.height == len(rows)
+    return joined["value"].alias(name)
+
+
+def _by_hash(frame: pl.DataFrame, key: str, parts: int) -> pl.DataFrame:
+    return frame.with_columns((pl.col(key).hash() % parts).cast(pl.Int64).alias(PART))
+
+
+def portable(frame: pl.DataFrame, schema: Schema) -> pl.DataFrame:
+    """In types that pass through any engine unchanged. `restored` is the inverse."""
+    columns = [frame[name].cast(dtype) for name, dtype in schema.items()]
+    plain = [column.cast(_portable(column.dtype)) for column in columns]
+    return pl.DataFrame([*plain, *([frame[PART].cast(pl.Int64)] if PART in frame.columns else [])])
+
+
+def _portable(dtype: Any) -> Any:
+    dtype = dtype() if isinstance(dtype, type) else dtype
+    if dtype in (pl.Enum, pl.Categorical, pl.Null):
+        return pl.String
+    small_unsigned = dtype in (pl.UInt8, pl.UInt16, pl.UInt32)
+    return pl.Int64 if small_unsigned or dtype.is_temporal() else dtype
+
+
+def restored(frame: pl.DataFrame, schema: Schema) -> pl.DataFrame:
+    return pl.DataFrame(
+        [
+            pl.Series(name, dtype=pl.Null).clear(frame.height)
+            if dtype == pl.Null
+            else frame[name].cast(dtype)
+            for name, dtype in schema.items()
+        ]
+    )

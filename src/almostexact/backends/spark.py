@@ -1,0 +1,344 @@
+"""Clusters. Only the DataFrame API is used, so a session may be classic or on Spark Connect.
+
+Each stored table is checkpointed with two copies. Spark then never computes it again from an input
+whose order may have changed, and it outlasts the loss of an executor.
+"""
+
+import pickle
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from inspect import signature
+from typing import Any
+
+import numpy as np
+import polars as pl
+import pyarrow as pa
+from pyspark import StorageLevel
+from pyspark.errors import PythonException
+from pyspark.sql import Window
+from pyspark.sql import functions as sql
+from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_schema
+from pyspark.sql.types import StructType
+
+from almostexact.backends.backend import Frames, Value
+from almostexact.backends.engine import ROW, ChunkWork, Engine, in_chunk, portable, restored
+from almostexact.backends.partitioned import (
+    PART,
+    Partitioned,
+    Schema,
+    Stored,
+    evaluate,
+    tables_behind,
+    together,
+)
+from almostexact.backends.preparation import Preparation
+from almostexact.errors import InputError
+from almostexact.reading.arrow import from_arrow, unreadable
+from almostexact.reading.naming import with_copies_settled
+from almostexact.reading.table import Table, no_rows, to_arrow
+from almostexact.runtime.arrays import Ints
+from almostexact.runtime.parallel import using_threads
+
+_UNREADABLE = {b"almostexact": b"a type that Arrow lacks"}
+_SUMMARY = f"{PART} long, summary binary"  # a small result for the driver
+_OFFSET_BITS = 33  # of monotonically_increasing_id, below the number of the partition
+_MERGED_AT_ONCE = 64
+_MOST_ROWS = 1_500_000
+_PIECE_ROWS = 100_000
+
+
+class Spark(Engine):
+    name = "spark"
+
+    def __init__(self, frame: Any, name: str, memory: int) -> None:
+        fields = [_arrow_field(field) for field in frame.schema.fields]
+        blank = from_arrow(pa.schema(fields).empty_table(), name)
+        named = zip(blank.frame.columns, fields, frame.schema.fields, strict=True)
+        problems = {
+            column: unreadable(column, theirs.dataType.simpleString())
+            for column, ours, theirs in named
+            if ours.metadata == _UNREADABLE
+        }
+        blank = replace(blank, problems={**blank.problems, **problems})
+        super().__init__(with_copies_settled(blank, blank.copies), memory)
+        # Columns go by their positions, so that no name is ever parsed.
+        self._stored = {column: f"input_{k}" for k, column in enumerate(blank.frame.columns)}
+        self._input, self._workers = frame.toDF(*self._stored.values()), 2
+
+    def shard_rows(self, bytes_per_row: int) -> int:
+        return min(super().shard_rows(bytes_per_row), _MOST_ROWS, -(-self.rows // self._workers))
+
+    def keep_input(self, used: Sequence[str]) -> None:
+        placed = _checkpoint(self._input.withColumn(ROW, sql.monotonically_increasing_id()))
+        partition = sql.shiftright(ROW, _OFFSET_BITS)
+        sizes = dict(sorted(map(tuple, placed.groupBy(partition).count().collect())))
+        starts = np.cumsum([0, *sizes.values()]).tolist()
+        shifts = [0] * (max(sizes) + 1)
+        for number, start in zip(sizes, starts, strict=False):
+            shifts[number] = start - (number << _OFFSET_BITS)
+        shift = sql.array(*(sql.lit(own).cast("long") for own in shifts))[partition]
+        self._input = placed.withColumn(ROW, sql.col(ROW) + shift)
+        self.rows = starts[-1]
+        self._workers = max(min(len(sizes), self.rows // _PIECE_ROWS), 2)
+        self.chunk_starts = np.arange(0, self.rows, self.chunk_rows(len(used)))
+
+    def _columns(self, columns: Sequence[str]) -> list[Any]:
+        """Null stands for a column that cannot pass through Arrow."""
+        types = self.table.frame.schema
+        pairs = zip(columns, self.preparation.names(columns), strict=True)
+        return [
+            sql.lit(None).alias(self._stored[stored])
+            if types[name] == pl.Null
+            else sql.col(self._stored[stored])
+            for name, stored in pairs
+        ]
+
+    def _reader(self, columns: Sequence[str]) -> "_Reader":
+        return _Reader(
+            self.table.name, list(columns), self.preparation, self.chunk_rows(len(columns))
+        )
+
+    def fold(
+        self,
+        columns: Sequence[str],
+        work: Callable[[Table], Value],
+        merge: Callable[[Value, Value], Value],
+    ) -> Value:
+        partial_results = self._input.select(self._columns(columns)).mapInArrow(
+            partial(_fold_partition, self._reader(columns), work, merge), _SUMMARY
+        )
+        some = (sql.spark_partition_id() / _MERGED_AT_ONCE).cast("long")
+        merged = (
+            partial_results.withColumn(PART, some)
+            .groupBy(PART)
+            .applyInArrow(_merger(merge), _SUMMARY)
+        )
+        results = [_opened(summary) for _, summary in sorted(map(tuple, merged.collect()))]
+        if not results:
+            raise no_rows(self.table.name)
+        return reduce(merge, results)
+
+    def _rows_at(self, rows: Ints, columns: Sequence[str]) -> pl.DataFrame:
+        if len(rows) and rows[-1] == len(rows) - 1:
+            chosen = self._input.where(sql.col(ROW) < len(rows))
+        else:
+            wanted = self._input.sparkSession.createDataFrame(
+                pa.table({ROW: rows.astype(np.int64)})
+            )
+            chosen = self._input.join(sql.broadcast(wanted), ROW)
+        found = chosen.select(*self._columns(columns), ROW).toArrow()
+        order = np.argsort(found[ROW].to_numpy())
+        return self._reader(columns).table(found.drop_columns(ROW)).frame[order]
+
+    def scan(
+        self, columns: Sequence[str], work: ChunkWork, schema: Schema, key: Sequence[str]
+    ) -> Stored:
+        on_executor = partial(
+            _scan_partition, self._reader(columns), work, schema, self.chunk_starts
+        )
+        chosen = self._input.select(*self._columns(columns), ROW)
+        return self._hold(
+            _checkpoint(chosen.mapInArrow(on_executor, _spark_schema(schema))), schema, key
+        )
+
+    def _apply(
+        self, value: Partitioned[Any], finish: Callable[[int, Any], Any], schema: Any
+    ) -> Any:
+        """Work out `value` in each partition, and give the Arrow table that `finish` makes of it."""
+        first, *others = tables = tables_behind(value)
+
+        def both(key: tuple[Any, ...], left: Any, right: Any) -> Any:
+            frames, rest = [pl.DataFrame(left)], pl.DataFrame(right)
+            for k, table in enumerate(others):
+                own = rest.filter(pl.col("table") == k)
+                frames.append(
+                    own.select(pl.col(f"{name}_{k}").alias(name) for name in table.schema)
+                )
+            with using_threads(1):
+                own_frames = [restored(f, t.schema) for f, t in zip(frames, tables, strict=True)]
+                return finish(key[0].as_py(), evaluate(value, key[0].as_py(), own_frames))
+
+        grouped = self._held[first.number].groupBy(PART)
+        if not others:
+            return grouped.applyInArrow(lambda key, left: both(key, left, None), schema)
+        # Spark groups two tables together, so all but the first travel as one.
+        tagged = [
+            self._held[table.number].select(
+                sql.col(PART).alias(PART),
+                sql.lit(k).alias("table"),
+                *(sql.col(name).alias(f"{name}_{k}") for name in table.schema),
+            )
+            for k, table in enumerate(others)
+        ]
+        rest = reduce(lambda a, b: a.unionByName(b, allowMissingColumns=True), tagged)
+        return grouped.cogroup(rest.groupBy(PART)).applyInArrow(both, schema)
+
+    def collect(self, values: Sequence[Partitioned[Value]], task: str) -> list[dict[int, Value]]:
+        with _input_errors():
+            summaries = self._apply(together(values), _summary, _SUMMARY).collect()
+        found = {part: _opened(summary) for part, summary in sorted(map(tuple, summaries))}
+        return [{part: own[k] for part, own in found.items()} for k in range(len(values))]
+
+    def stream(self, frames: Frames) -> Iterator[tuple[int, pl.DataFrame]]:
+        for part, summary in self._apply(frames, _summary, _SUMMARY).toLocalIterator():
+            yield part, _opened(summary)
+
+    def store(self, frames: Frames, schema: Schema, key: Sequence[str], task: str) -> Stored:
+        stored = self._apply(frames, partial(_addressed, schema), _spark_schema(schema))
+        return self._hold(_checkpoint(stored), schema, key)
+
+    def sum_by(self, table: Stored, key: str) -> Stored:
+        # The terms are added in a fixed order, so that the last digit does not depend on the shuffle.
+        alike = Window.partitionBy(key).orderBy(PART)
+        alike = alike.rowsBetween(Window.unboundedPreceding, Window.unboundedFollowing)
+        sums = [sql.sum(name).over(alike).alias(name) for name in table.schema if name != key]
+        summed = self._held[table.number].select(PART, key, *sums)
+        return self._hold(_checkpoint(summed), table.schema, table.key)
+
+    def _native(self, table: Stored, names: Sequence[str]) -> Any:
+        return self._held[table.number].select(_logical(table.schema)).toDF(*names)
+
+    def _beside_input(self, table: Stored, columns: Sequence[str], names: Sequence[str]) -> Any:
+        inputs = [self._stored[name] for name in self.preparation.names(columns)]
+        joined = self._held[table.number]
+        if inputs:
+            joined = joined.join(self._input.select(ROW, *inputs), ROW)
+        row, *others = _logical(table.schema)
+        return joined.select(row, *inputs, *others).toDF(*names)
+
+
+def _checkpoint(frame: Any) -> Any:
+    """In the session's folder for checkpoints if it has one, and else on two executors."""
+    with _input_errors():
+        if frame.sparkSession.conf.get("spark.checkpoint.dir", None):
+            return frame.checkpoint()
+        return frame.localCheckpoint(True, StorageLevel.DISK_ONLY_2)
+
+
+@contextmanager
+def _input_errors() -> Iterator[None]:
+    try:
+        yield
+    except PythonException as error:
+        if found := re.search(r"almostexact\.errors\.InputError: (.*)", str(error)):
+            raise InputError(found[1]) from None
+        raise
+
+
+def _arrow_field(field: Any) -> Any:
+    # Later releases of Spark ask for a zone, and earlier ones always take UTC.
+    zone: dict[str, Any] = (
+        {"timezone": "UTC"} if "timezone" in signature(to_arrow_schema).parameters else {}
+    )
+    try:
+        return to_arrow_schema(StructType([field]), **zone).field(0)
+    except (TypeError, NotImplementedError):
+        return pa.field(field.name, pa.null(), metadata=_UNREADABLE)
+
+
+def _spark_schema(schema: Schema) -> Any:
+    return from_arrow_schema(_addressed(schema, 0, pl.DataFrame(schema=schema)).schema)
+
+
+def _addressed(schema: Schema, part: int, frame: pl.DataFrame) -> Any:
+    if PART not in frame.columns:
+        frame = frame.with_columns(pl.lit(part).alias(PART))
+    table = to_arrow(portable(frame, schema))
+    return table.cast(to_arrow_schema(from_arrow_schema(table.schema)))
+
+
+def _logical(schema: Schema) -> list[Any]:
+    """The columns of a stored table, with their dates and times as such again."""
+    columns = []
+    for name, dtype in schema.items():
+        column = sql.col(name)
+        if dtype == pl.Date:
+            column = sql.date_from_unix_date(column.cast("int"))
+        elif isinstance(dtype, pl.Datetime) and dtype.time_zone:
+            column = sql.timestamp_micros(column)
+        elif dtype in (pl.Datetime, pl.Duration):
+            column = sql.expr("INTERVAL '0.000001' SECOND") * column
+            column = (
+                sql.expr("TIMESTAMP_NTZ '1970-01-01'") + column if dtype == pl.Datetime else column
+            )
+        columns.append(column)
+    return columns
+
+
+@dataclass(frozen=True)
+class _Reader:
+    """Makes tables of input rows, on an executor or on the driver."""
+
+    name: str
+    columns: list[str]
+    preparation: Preparation
+    rows: int
+
+    def table(self, data: Any) -> Table:
+        """Executors get times in the session's zone, and the driver's schema has them in UTC."""
+        table = from_arrow(data, self.name, self.preparation.names(self.columns))
+        zoned = [c for c in table.frame if isinstance(c.dtype, pl.Datetime) and c.dtype.time_zone]
+        table = table.with_columns(column.dt.convert_time_zone("UTC") for column in zoned)
+        return self.preparation.apply(replace(table, line_word="a row"))
+
+    def joined(self, batches: Iterable[Any]) -> Iterator[Any]:
+        waiting: list[Any] = []
+        for batch in filter(len, batches):
+            waiting.append(batch)
+            if sum(map(len, waiting)) >= self.rows:
+                yield pa.Table.from_batches(waiting).combine_chunks()
+                waiting = []
+        if waiting:
+            yield pa.Table.from_batches(waiting).combine_chunks()
+
+
+def _scan_partition(
+    reader: _Reader, work: ChunkWork, schema: Schema, starts: Ints, batches: Iterable[Any]
+) -> Iterator[Any]:
+    for data in reader.joined(batches):
+        with using_threads(1):
+            frame = work(reader.table(data.drop_columns(ROW)), data[ROW].to_numpy())
+        yield from _addressed(schema, 0, in_chunk(frame, starts)).to_batches(_PIECE_ROWS)
+
+
+def _fold_partition(
+    reader: _Reader,
+    work: Callable[[Table], Any],
+    merge: Callable[[Any, Any], Any],
+    batches: Iterable[Any],
+) -> Iterator[Any]:
+    """Bad input goes to the driver as a result: to raise it would only make Spark try again."""
+    results = (work(reader.table(data)) for data in reader.joined(batches))
+    try:
+        with using_threads(1):
+            merged = [reduce(merge, results, first) for first in results]
+    except InputError as error:
+        merged = [error]
+    for own in merged:
+        yield from _summary(0, own).to_batches()
+
+
+def _merger(merge: Callable[[Any, Any], Any]) -> Callable[[Any], Any]:
+    def merged(table: Any) -> Any:
+        try:
+            result = reduce(merge, map(_opened, table["summary"].to_pylist()))
+        except InputError as error:
+            result = error
+        return _summary(table[PART][0].as_py(), result)
+
+    return merged
+
+
+def _summary(part: int, value: Any) -> Any:
+    return pa.table({PART: [part], "summary": [pickle.dumps(value, pickle.HIGHEST_PROTOCOL)]})
+
+
+def _opened(summary: bytes) -> Any:
+    """Only the run that made a summary reads it, so pickle is safe."""
+    value = pickle.loads(summary)
+    if isinstance(value, InputError):
+        raise value
+    return value

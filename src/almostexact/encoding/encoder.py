@@ -1,0 +1,142 @@
+"""The fitted encoder: each covariate's levels or bins, and which values are treated."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+
+from almostexact import limits
+from almostexact.encoding.data import Covariate, EncodedData, EncodedRows
+from almostexact.encoding.levels import Rule, as_numbers, code_type, encode_column, tidy, with_cuts
+from almostexact.encoding.outcome import read_outcome
+from almostexact.errors import InputError, option
+from almostexact.options import DEFAULT_BINS, Options
+from almostexact.reading.table import Table
+from almostexact.runtime import parallel
+from almostexact.runtime.arrays import Bools, Floats, Ints
+
+REASONS = ("no treatment", "no outcome", "a missing covariate")  # for which a row is excluded
+
+
+@dataclass(frozen=True)
+class EncodedChunk:
+    rows: EncodedRows
+    outcome: Floats | None  # of the included rows
+    exclusions: Ints  # for each row: 0, or else one more than the place of its reason
+
+
+@dataclass(frozen=True)
+class Encoder:
+    options: Options
+    covariates: tuple[Covariate, ...]  # without any row's values
+    treated_values: pl.Series
+    labels: tuple[str, str]  # of the arms: control, treated
+    notices: tuple[str, ...] = ()
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(covariate.name for covariate in self.covariates)
+
+    @property
+    def columns(self) -> list[str]:
+        """Those that `encode` reads."""
+        return [self.options.treatment, *filter(None, [self.options.outcome]), *self.names]
+
+    def arms(self, table: Table) -> tuple[Bools, Bools]:
+        """Whether each row is treated, and whether that is known."""
+        treatment = treatment_values(table, self.options.treatment)
+        treated = treatment.is_in(self.treated_values.implode())
+        return treated.fill_null(False).to_numpy(), treated.is_not_null().to_numpy()
+
+    def encode(self, table: Table, numbers: Ints | None = None) -> EncodedChunk:
+        """Rows whose values the encoder has seen."""
+        options = self.options
+        treated, known = self.arms(table)
+        outcome = None if options.outcome is None else read_outcome(table, options.outcome)[0]
+        columns = [usable_column(table, name) for name in self.names]
+        excluded = exclusions(known, outcome, columns, options)
+        included = excluded == 0
+
+        def one(j: int) -> tuple[Covariate, Ints]:
+            return encode_as(included_rows(columns[j], included), self.covariates[j])
+
+        covariates, codes = zip(
+            *parallel.each(one, range(len(columns)), rows=len(known)), strict=True
+        )
+        kind = code_type(max(covariate.size for covariate in covariates))
+        data = EncodedData(covariates, np.array(codes, kind), treated[included])
+        rows = EncodedRows(data, treated, known, included, numbers)
+        return EncodedChunk(rows, None if outcome is None else outcome[included], excluded)
+
+
+def treatment_values(table: Table, name: str) -> pl.Series:
+    """In the type that the levels of an encoded column have."""
+    column = tidy(table.frame[name])
+    return column.cast(pl.String) if column.dtype == pl.Enum else column
+
+
+def encode_as(column: pl.Series, covariate: Covariate) -> tuple[Covariate, Ints]:
+    """The covariate with these rows' values, and their codes."""
+    changed = InputError(
+        f"Column {column.name!r} changed between two scans of the data. Save it to a table or a "
+        "file first."
+    )
+    if column.has_nulls() and not covariate.has_missing:
+        raise changed
+    if covariate.cuts is not None:
+        own, codes = with_cuts(
+            column.name, as_numbers(column), covariate.cuts, covariate.levels.to_list()
+        )
+        return replace(covariate, values=own.values), codes
+    own, codes = encode_column(column, Rule(None))
+    if own.levels.equals(covariate.levels):
+        return covariate, codes
+    lookup = own.levels.replace_strict(
+        covariate.levels, range(covariate.size), default=None, return_dtype=pl.UInt32
+    )
+    if lookup.has_nulls():
+        raise changed
+    return covariate, np.append(lookup.to_numpy(), covariate.size).astype(np.uint32)[codes]
+
+
+def rule_for(table: Table, name: str, options: Options) -> Rule:
+    categorical = name in table.categorical
+    if not isinstance(options.bins, dict):
+        return Rule(options.bins, categorical=categorical)
+    return Rule(options.bins.get(name, DEFAULT_BINS), name in options.bins, categorical)
+
+
+def exclusions(
+    known: Bools, outcome: Floats | None, columns: Sequence[pl.Series], options: Options
+) -> Ints:
+    """For each row, the number of the first of `REASONS` that applies, from 1; or 0."""
+    excluded = np.zeros(len(known), np.uint8)
+    for column in columns if options.missing == "drop" else ():
+        if column.has_nulls():
+            excluded[column.is_null().to_numpy()] = 3
+    if outcome is not None:
+        excluded[np.isnan(outcome)] = 2
+    excluded[~known] = 1
+    return excluded
+
+
+def included_rows(column: pl.Series, included: Bools) -> pl.Series:
+    return column if included.all() else column.filter(included)
+
+
+def too_many_levels(name: str, levels: int) -> InputError:
+    return InputError(
+        f"Covariate {name!r} has {levels:,} levels, and the limit is {limits.LEVELS:,}. Group its "
+        f"values, or leave it out of {option('covariates')}."
+    )
+
+
+def usable_column(table: Table, name: str) -> pl.Series:
+    column = tidy(table.column(name, "Covariate"))
+    if column.dtype.is_float() and len(rows := column.is_infinite().arg_true()):
+        raise InputError(
+            f"Covariate {column.name!r} is infinite in {table.place(rows[0])}. Correct the value "
+            "or make it missing."
+        )
+    return column

@@ -1,1 +1,0 @@
-"""From main groups and outcomes to effects, intervals and balance."""

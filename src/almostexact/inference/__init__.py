@@ -1,0 +1,1 @@
+"""From matches and an outcome to weights, effects and intervals."""

@@ -1,0 +1,195 @@
+"""Matches on an engine: a table of rows and a table of groups, from which each shard has its own.
+
+A group is in every shard that has members of it, under one number. A sum over a group is then a sum
+in each shard, followed by the engine's sum over the rows with that number.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from almostexact.backends.backend import Frames
+from almostexact.backends.engine import Engine
+from almostexact.backends.partitioned import Partitioned, together
+from almostexact.encoding.data import EncodedRows
+from almostexact.encoding.row_format import RowFormat, included
+from almostexact.matching.groups import Groups
+from almostexact.matching.matches import Matches
+from almostexact.matching.membership import Agreement
+from almostexact.matching.packing import Layout
+from almostexact.matching.profiles import collapse
+from almostexact.matching.steps import Steps
+from almostexact.matching.word_columns import as_words, word_schema
+from almostexact.runtime.arrays import Bools, Floats, Ints
+
+COUNTS = ("n_control", "n_treated", "main_control", "main_treated")
+
+
+def row_schema(form: RowFormat) -> dict[str, Any]:
+    """`group` is a row's main group, or -1."""
+    return {**form.schema, "held": pl.Boolean, "group": pl.Int64}
+
+
+def group_schema(layout: Layout, counted: bool = False) -> dict[str, Any]:
+    """`shared` says that other shards may have the group too."""
+    words = word_schema(layout, "set", "values")
+    schema = {
+        "group": pl.Int64,
+        **words,
+        "score": pl.Int64,
+        "loss": pl.Float64,
+        "shared": pl.Boolean,
+    }
+    return schema | dict.fromkeys(COUNTS if counted else (), pl.Float64)
+
+
+@dataclass(frozen=True)
+class _Shard(Matches):
+    table: pl.DataFrame  # of its groups
+    own: range  # the numbers of those that it lists
+
+    @cached_property
+    def counts(self) -> Floats:
+        return self.table.select(COUNTS[:2]).to_numpy(order="c")
+
+    @cached_property
+    def main_counts(self) -> Floats:
+        return self.table.select(COUNTS[2:]).to_numpy(order="c")
+
+    @cached_property
+    def numbers(self) -> Ints:
+        return self.table["group"].to_numpy()
+
+    @cached_property
+    def listed(self) -> Bools:
+        return np.asarray((self.numbers >= self.own.start) & (self.numbers < self.own.stop))
+
+
+@dataclass(frozen=True)
+class ShardedMatches:
+    engine: Engine
+    form: RowFormat
+    layout: Layout
+    shards: int
+    stride: int  # a shard lists the groups from its own number times this
+    row_table: Frames
+    group_table: Frames  # in order of number
+
+    @classmethod
+    def count(
+        cls,
+        engine: Engine,
+        form: RowFormat,
+        layout: Layout,
+        shards: int,
+        stride: int,
+        rows: Frames,
+        groups: Frames,
+    ) -> "ShardedMatches":
+        """From groups that are not yet counted."""
+        local = rows.map(_local_matches, rows.map(form.rows), groups, layout)
+        schema = group_schema(layout, counted=True)
+        counted = engine.store(
+            local.map(_with_counts, groups), schema, ["group"], "Counting members"
+        )
+        totals = _sum_shared(engine, counted, COUNTS)
+        return cls(engine, form, layout, shards, stride, rows, counted.map(_with_totals, totals))
+
+    @cached_property
+    def rows(self) -> Partitioned[EncodedRows]:
+        return self.row_table.map(self.form.rows)
+
+    @cached_property
+    def outcome(self) -> Partitioned[Any]:
+        return self.row_table.map(self.form.outcome)
+
+    @cached_property
+    def matches(self) -> Partitioned[Matches]:
+        local = self.row_table.map(_local_matches, self.rows, self.group_table, self.layout)
+        return local.map(_as_shard, self.group_table, self.engine.part, self.stride)
+
+    def group_totals(self, values: Sequence[Partitioned[Floats]]) -> list[Partitioned[Floats]]:
+        """From sums over each shard's members, groups by arms, to those over all members."""
+        names = [f"sum_{k}_{arm}" for k in range(len(values)) for arm in (0, 1)]
+        pairs = [names[k : k + 2] for k in range(0, len(names), 2)]
+        local = self.group_table.map(_with_sums, together(values), names)
+        totals = _sum_shared(self.engine, local, names)
+        return [
+            own.map(_totalled, self.group_table, totals, pair)
+            for own, pair in zip(values, pairs, strict=True)
+        ]
+
+
+def held_rows(frame: pl.DataFrame) -> Bools:
+    return included(frame)["held"].to_numpy().astype(bool)
+
+
+def _local_matches(
+    frame: pl.DataFrame, rows: EncodedRows, table: pl.DataFrame, layout: Layout
+) -> Matches:
+    held, main = held_rows(frame), included(frame)["group"].to_numpy()
+    sets = as_words(table, "set", layout)
+    steps = Steps.collect(sets, table["score"].to_numpy(), table["loss"].to_numpy())
+    profiles = collapse(rows.data, ~held, layout)
+    groups = Groups(
+        of_row=np.where(main < 0, -1, _places(table, main)).astype(np.int32),
+        set_of_group=steps.of_profile,
+        sets=steps.sets,
+        losses=steps.losses,
+        scores=steps.scores,
+        stop=None,
+        layout=layout,
+        membership=Agreement(profiles, as_words(table, "values", layout), layout.kept_fields(sets)),
+    )
+    return Matches(rows.data, held, groups)
+
+
+def _places(table: pl.DataFrame, numbers: Ints) -> Ints:
+    """Where the groups with these numbers are in the table. Sorted numbers are found sooner."""
+    order, places = np.argsort(numbers), np.empty(len(numbers), np.int64)
+    places[order] = np.searchsorted(table["group"].to_numpy(), numbers[order])
+    return places
+
+
+def _as_shard(local: Matches, table: pl.DataFrame, shard: int, stride: int) -> Matches:
+    return _Shard(
+        local.data, local.held, local.groups, table, range(shard * stride, (shard + 1) * stride)
+    )
+
+
+def _with_counts(local: Matches, table: pl.DataFrame) -> pl.DataFrame:
+    """Without the groups that prove to have no members here."""
+    counts = dict(zip(COUNTS, [*local.counts.T, *local.main_counts.T], strict=True))
+    return table.with_columns(**counts).filter(local.counts.sum(axis=1) > 0)
+
+
+def _with_sums(table: pl.DataFrame, sums: list[Floats], names: list[str]) -> pl.DataFrame:
+    columns = [column for own in sums for column in own.T]
+    return table.select("group", "shared").with_columns(**dict(zip(names, columns, strict=True)))
+
+
+def _sum_shared(engine: Engine, tables: Frames, names: Sequence[str]) -> Frames:
+    schema = {"group": pl.Int64, **dict.fromkeys(names, pl.Float64)}
+    shared = engine.store(tables.map(_shared), schema, ["group"], "Summing across shards")
+    return engine.sum_by(shared, "group")
+
+
+def _shared(table: pl.DataFrame) -> pl.DataFrame:
+    return table.filter("shared")
+
+
+def _totalled(
+    local: Floats, table: pl.DataFrame, totals: pl.DataFrame, names: Sequence[str]
+) -> Floats:
+    summed = local.copy()
+    summed[_places(table, totals["group"].to_numpy())] = totals.select(names).to_numpy()
+    return summed
+
+
+def _with_totals(table: pl.DataFrame, totals: pl.DataFrame) -> pl.DataFrame:
+    counts = _totalled(table.select(COUNTS).to_numpy(), table, totals, COUNTS)
+    return table.with_columns(**dict(zip(COUNTS, counts.T, strict=True)))

@@ -1,0 +1,33 @@
+"""Refuse options that make no sense together, before any work starts."""
+
+from almostexact.errors import InputError, option
+from almostexact.options import Options
+
+
+def check_combinations(options: Options) -> None:
+    if options.outcome is None and options.fixed is None:
+        raise InputError(
+            f"No outcome was named. Name its column with {option('outcome')}, or give "
+            f"{option('weights')} to match without one."
+        )
+    if options.covariates == ():
+        raise InputError(f"{option('covariates')} is empty. Name at least one column.")
+    if options.imputations is not None and options.missing != "impute":
+        raise InputError(f"{option('imputations')} needs {option('missing', 'impute')}.")
+    learning = {"max_pe_increase": options.max_pe_increase is not None}
+    if options.weights == "permutation":
+        _refuse(
+            learning,
+            f"compares refitted models, and {option('weights', 'permutation')} fits only one",
+        )
+    learning |= {"screen": options.screen, "learner": not options.ridge}
+    if options.fixed is not None:
+        _refuse(
+            learning,
+            f"needs a model of the outcome, and with fixed {option('weights')} none is fitted",
+        )
+
+
+def _refuse(given: dict[str, bool], reason: str) -> None:
+    for name in filter(given.get, given):
+        raise InputError(f"{option(name)} {reason}. Leave out one of the two.")

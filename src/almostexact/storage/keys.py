@@ -1,0 +1,81 @@
+"""The keys of `study.json` that both kinds of study share.
+
+They are written out, so that renaming a field in the code cannot change the format. A new option needs
+a new key here, and studies that lack the key get the option's default.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import polars as pl
+
+from almostexact.encoding.data import Covariate
+from almostexact.importance.learn import Importance
+from almostexact.importance.loss import Loss
+from almostexact.options import Options
+from almostexact.reading.read_options import ReadOptions
+from almostexact.runtime.arrays import Bools, Floats, Ints
+
+OPTIONS = (
+    *("treatment", "outcome", "covariates", "id", "treated", "cluster", "method", "weights"),
+    *("learner", "holdout", "max_loss", "max_pe_increase", "exact", "bins", "missing"),
+    *("imputations", "replace", "min_matches", "screen", "flame_c", "flame_steps", "neighbors"),
+    *("max_steps", "stop_treated", "stop_control", "max_seconds", "seed", "threads"),
+)
+READING = ("sheet", "na", "text", "decimal", "delimiter", "encoding", "date_format")
+
+
+def _tuples(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _tuples(item) for key, item in value.items()}
+    return tuple(value) if isinstance(value, list) else value
+
+
+def write_options(options: Options) -> dict[str, Any]:
+    return {key: options.as_dict()[key] for key in OPTIONS}
+
+
+def read_options(stored: Mapping[str, Any]) -> Options:
+    return Options(**{key: _tuples(stored[key]) for key in OPTIONS if key in stored})
+
+
+def write_reading(reading: ReadOptions) -> dict[str, Any]:
+    return {key: reading.given()[key] for key in READING if key in reading.given()}
+
+
+def read_reading(stored: Mapping[str, Any]) -> ReadOptions:
+    return ReadOptions(**{key: _tuples(stored[key]) for key in READING if key in stored})
+
+
+def level_table(covariates: Sequence[Covariate]) -> pl.DataFrame:
+    return pl.DataFrame([c.levels.implode().alias(str(j)) for j, c in enumerate(covariates)])
+
+
+def write_run(importance: Importance, stop: str | None) -> dict[str, Any]:
+    return {
+        "source": importance.source,
+        "errors": importance.loss.errors,
+        "warnings": importance.warnings,
+        "stop": stop,
+    }
+
+
+def read_importance(
+    run: Mapping[str, Any], names: tuple[str, ...], alone: Floats, screened: Bools
+) -> Importance:
+    loss = _SavedLoss(names, 1, _tuples(run["errors"]), alone)
+    return Importance(loss, run["source"], screened, (), tuple(run["warnings"]))
+
+
+@dataclass(frozen=True)
+class _SavedLoss(Loss):
+    """What a result still needs of its loss."""
+
+    singles: Floats
+
+    def alone(self) -> Floats:
+        return self.singles
+
+    def scores(self, dropped: Bools) -> Ints:
+        raise TypeError("A saved study keeps the losses of its sets, not the model behind them.")

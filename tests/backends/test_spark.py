@@ -1,0 +1,163 @@
+"""A real Spark on loopback, with two executor processes. Run with `make test-spark`.
+
+The cluster also serves Spark Connect, and every test runs on both kinds of session.
+"""
+
+import os
+import signal
+import socket
+import sys
+from pathlib import Path
+
+import polars as pl
+import pytest
+
+import almostexact as ae
+from almostexact.inference.effects import interval_text
+from almostexact.matching import sharded_search
+from almostexact.reporting import report
+from tests.backends.compare import (
+    NAMED,
+    TIES,
+    assert_same_as_in_memory,
+    close,
+    survey,
+    with_other_columns,
+)
+from tests.helpers import ROOT, match
+from tests.test_docs import blocks
+
+pytestmark = [pytest.mark.spark, pytest.mark.filterwarnings("ignore:PySpark does not yet")]
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    from benchmarks.engines import local_cluster
+
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    os.environ["PYSPARK_PYTHON"] = sys.executable
+    settings = {
+        "spark.plugins": "org.apache.spark.sql.connect.SparkConnectPlugin",
+        "spark.connect.grpc.binding.address": "127.0.0.1",
+        "spark.connect.grpc.binding.port": port,
+        "spark.sql.shuffle.partitions": 2,
+        "spark.sql.session.timeZone": "+05:30",
+        "spark.locality.wait": "0s",
+    }
+    session = local_cluster(1024, settings)
+    yield session, port
+    session.stop()
+
+
+@pytest.fixture(scope="module", params=["classic", "connect"])
+def spark(request, cluster):
+    if request.param == "classic":
+        yield cluster[0]
+        return
+    from pyspark.sql.connect.session import SparkSession
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("SPARK_CONNECT_MODE_ENABLED", "1")
+        session = SparkSession.builder.remote(f"sc://127.0.0.1:{cluster[1]}").create()
+        yield session
+        session.stop()
+
+
+def frame(spark, data):
+    return spark.createDataFrame(data.to_arrow(compat_level=pl.CompatLevel.oldest()))
+
+
+def collect(table):
+    return pl.from_arrow(table.toArrow())
+
+
+def test_executors_give_the_in_memory_answer_and_a_saved_study_does_too(
+    spark, tmp_path, monkeypatch
+):
+    names = {"c00": "a.b `c`", "c02": "x; DROP TABLE y", "c03": "loss"}
+    times = pl.from_epoch(pl.col("c04") * 86_400, "s").dt.replace_time_zone("UTC")
+    data = with_other_columns(survey(3000)).with_columns(times).rename(names)
+    options = {"id": "id", "covariates": [names.get(name, name) for name in NAMED["covariates"]]}
+    result = match(frame(spark, data), **options, memory_limit="1100KB")
+    assert result.to_dict()["shards"] > 2
+    assert_same_as_in_memory(result, collect, data, options)
+    expected = match(data, **options)
+    close(result.effect(by="c01", cluster="site"), expected.effect(by="c01", cluster="site"))
+    row = int(expected.weights().argmax())
+    close(
+        collect(result.matched_data()).sort("row").drop("group"),
+        expected.matched_data().drop("group"),
+    )
+    monkeypatch.setattr(report, "_plots", lambda *_: "")
+    loaded = ae.load(result.save(tmp_path))
+    assert interval_text(result.effect()) in (tmp_path / "report.html").read_text()
+    assert loaded.explain(row) == result.explain(row)
+    close(loaded.tradeoff(), expected.tradeoff())
+
+
+def test_a_holdout_frame_and_a_study_in_which_nothing_is_matched(spark):
+    data, holdout = (
+        survey(rows, seed).with_columns(site="t") for rows, seed in ((600, 0), (300, 1))
+    )
+    result = match(frame(spark, data), holdout=frame(spark, holdout), exact=["site"])
+    assert_same_as_in_memory(result, collect, data, {"holdout": holdout, "exact": ["site"]})
+
+
+def executors():
+    """The executor processes that this process has started, through Spark's own."""
+    parents, commands = {}, {}
+    for entry in Path("/proc").glob("[0-9]*"):
+        try:
+            parents[int(entry.name)] = int(
+                (entry / "stat").read_text().rpartition(")")[2].split()[1]
+            )
+            commands[int(entry.name)] = (entry / "cmdline").read_bytes()
+        except OSError:
+            continue
+    ours = (pid for pid in commands if parents.get(parents[pid]) == os.getpid())
+    return sorted(pid for pid in ours if b"CoarseGrainedExecutorBackend" in commands[pid])
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it finds its executors in /proc")
+def test_a_lost_executor_changes_no_unit(spark, monkeypatch):
+    data, options = survey(4000), {"weights": TIES, "max_loss": 1, "id": "id"}
+    count, killed = sharded_search.ShardedMatches.count, []
+
+    def after_a_kill(*arguments):
+        killed.append(executors()[0])
+        os.kill(killed[0], signal.SIGKILL)
+        return count(*arguments)
+
+    monkeypatch.setattr(sharded_search.ShardedMatches, "count", after_a_kill)
+    # After a shuffle, an input that is computed again can come in another order.
+    odd = ["make_interval(1) as unused", "map(1, 2) as pairs", "make_ym_interval(1) as months"]
+    result = match(frame(spark, data).repartition(5, "c01").selectExpr("*", *odd), **options)
+    assert killed and killed[0] not in executors()
+    expected, figures = (
+        match(data, **options),
+        ["id", "treated", "status", "loss", "cate", "n_control"],
+    )
+    undisturbed = expected.units.select(figures).with_columns(weight_ate=expected.weights("ate"))
+    close(collect(result.units).select(*figures, "weight_ate").sort("id"), undisturbed.sort("id"))
+    assert vars(result.effect()) == pytest.approx(vars(expected.effect()), abs=1e-9)
+
+
+def test_bad_input_on_an_executor_is_an_input_error(spark):
+    with pytest.raises(ae.InputError, match="Outcome column 'y' has the value inf"):
+        match(frame(spark, survey(500).with_columns(y=float("inf"))))
+    with pytest.raises(ae.InputError, match="The id column 'id' repeats 'unit 0' in row 499"):
+        match(
+            frame(spark, survey(500).with_columns(pl.col("id").replace("unit 499", "unit 0"))),
+            id="id",
+        )
+    with pytest.raises(ae.InputError, match='does not offer method="flame"'):
+        match(frame(spark, survey(500)), method="flame")
+
+
+def test_the_example_in_the_docs(cluster, tmp_path, monkeypatch):
+    monkeypatch.delenv("SPARK_CONNECT_MODE_ENABLED", raising=False)
+    (code,) = (code for _, code in blocks(ROOT / "docs" / "scale.md") if "spark." in code)
+    ae.datasets.nhefs().write_parquet(tmp_path / "study.parquet")
+    exec(code.replace('"study', f'"{tmp_path}/study'), {"ae": ae, "spark": cluster[0]})
+    assert pl.read_parquet(tmp_path / "study-units" / "*.parquet").height == 1566
