@@ -69,7 +69,8 @@ def measure(engine, millions, folder=None):
     threading.Thread(target=watch_disk, daemon=True).start()
     started = time.perf_counter()
     result = ae.match(data, treatment="treated", outcome="outcome", max_loss=1, engine=engine)
-    units = result.units.count() if engine == "spark" else result.units.count("*").fetchall()[0][0]
+    tables = result.units, result.groups, result.matched_on()
+    units = tables[0].count() if engine == "spark" else tables[0].count("*").fetchall()[0][0]
     taken = time.perf_counter() - started
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     print(f"{engine}: {units:,} rows in {result.to_dict()['shards']} shards, {taken:.0f} s")

@@ -210,5 +210,8 @@ def _estimation(encoded: Encoded, design: Design) -> Estimation | None:
     estimation = Estimation(
         design, Outcome.of(design.options.outcome, design.backend, design.rows, values)
     )
-    _ = estimation.outcome_moments  # the CATEs are part of the match, and are not left for later
+    if (
+        design.sharded is None
+    ):  # the CATEs are part of the match; an engine finds them with the effects
+        _ = estimation.outcome_moments
     return estimation

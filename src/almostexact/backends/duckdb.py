@@ -25,6 +25,7 @@ from almostexact.backends.engine import (
     numbered,
     portable,
     restored,
+    with_names,
 )
 from almostexact.backends.partitioned import (
     PART,
@@ -47,6 +48,8 @@ from almostexact.runtime.disk import writing_to
 Pieces = Mapping[int, Sequence[Piece]]  # by partition
 _FEWEST_ROWS = 100_000  # down to which a partition is made smaller so that each core has one
 _MOST_ROWS = 1_500_000
+_BYTES_PER_CELL = 200  # a result is kept in memory only if it leaves most of that free
+_ROW_GROUP = 65_536  # rows that DuckDB buffers for each partition that it writes
 
 
 class DuckDB(Engine):
@@ -110,7 +113,7 @@ class DuckDB(Engine):
             frame = numbered(
                 [ROW, *input_schema(self.table)], blank.with_columns(chunk.frame), rows
             )
-            pieces[part] = [self._workspace.keep(frame)]
+            pieces[part] = [self._workspace.keep(frame, parquet=True)]
             starts.append(starts[-1] + len(rows))
         self._input, self.chunk_starts, self.rows = pieces, np.array(starts[:-1]), starts[-1]
 
@@ -193,9 +196,15 @@ class DuckDB(Engine):
             """The rows that stay, and those that move."""
             frame = portable(work(part), schema)
             halves = [frame, frame.clear()]
-            if PART in frame.columns:
-                halves = [frame.filter(pl.col(PART) == part), frame.filter(pl.col(PART) != part)]
-            return [self._workspace.keep(half) if half.height else None for half in halves]
+            if PART in frame.columns and not (frame[PART] == part).all():
+                halves = [
+                    frame.filter(pl.col(PART) == part),
+                    frame.filter(pl.col(PART) != part).sort(PART),
+                ]
+            pairs = zip(halves, (False, True), strict=True)
+            return [
+                self._workspace.keep(own, moves) if own.height else None for own, moves in pairs
+            ]
 
         found = self._each(parts, one, task)
         pieces = self._regrouped([moving for _, moving in found.values() if moving], "FROM given")
@@ -204,19 +213,24 @@ class DuckDB(Engine):
                 pieces[part].append(staying)
         return self._hold(dict(pieces), schema, key)
 
-    def sum_by(self, table: Stored, key: str) -> Stored:
-        names = list(table.schema)
-        given = [
-            self._workspace.keep(
-                _read(pieces, names).with_columns(pl.lit(part, pl.Int64).alias(PART))
+    def sum_by(self, table: Stored, key: str, columns: Sequence[str], where: str) -> Stored:
+        def chosen(part: int) -> Piece:
+            frame = (
+                _read(self._held[table.number][part], [key, *columns, where])
+                .filter(where)
+                .drop(where)
             )
-            for part, pieces in self._held[table.number].items()
-        ]
+            return self._workspace.keep(
+                frame.with_columns(pl.lit(part, pl.Int64).alias(PART)), parquet=True
+            )
+
+        given = list(self._each(self._parts(table), chosen, "Summing across shards").values())
         # The terms are added in a fixed order, so that the last digit does not depend on threads.
-        sums = ", ".join(f"sum({name} ORDER BY {PART}) AS {name}" for name in names if name != key)
+        sums = ", ".join(f"sum({name} ORDER BY {PART}) AS {name}" for name in columns)
         totals = f'SELECT "{key}", {sums} FROM given GROUP BY "{key}"'
         query = f'SELECT {PART}, totals.* FROM given JOIN ({totals}) totals USING ("{key}")'
-        return self._hold(dict(self._regrouped(given, query)), table.schema, table.key)
+        schema = {name: table.schema[name] for name in (key, *columns)}
+        return self._hold(dict(self._regrouped(given, query)), schema, [key])
 
     def _regrouped(self, given: list[Piece], query: str) -> dict[int, list[Piece]]:
         """The result of a query on the table `given`, by its column `part`."""
@@ -232,15 +246,17 @@ class DuckDB(Engine):
                 pieces[int(part)].append(Piece(frame))
             return pieces
         if frames:
-            given = [*given, self._workspace.keep(pl.concat(frames), on_disk=True)]
+            given = [*given, self._workspace.write(pl.concat(frames), parquet=True)]
         files = [glob.escape(str(p.content)) for p in given if isinstance(p.content, Path)]
         folder = self._workspace.folder()
         try:
             with self._connect(folder.path / "spill") as database:
                 database.read_parquet(files, hive_partitioning=False).create_view("given")
-                # Sorted, the rows of one partition after another pass through a single buffer.
-                database.sql(query).order(PART).write_parquet(
-                    str(folder.path / "parts"), partition_by=[PART], compression="snappy"
+                database.sql(query).write_parquet(
+                    str(folder.path / "parts"),
+                    partition_by=[PART],
+                    compression="snappy",
+                    row_group_size=_ROW_GROUP,
                 )
         except (duckdb.IOException, duckdb.OutOfMemoryException) as error:
             raise InputError(
@@ -261,45 +277,45 @@ class DuckDB(Engine):
         database.execute("SET enable_progress_bar = false")
         return database
 
-    def _native(self, table: Stored, names: Sequence[str]) -> Any:
-        return self._relation(table, partial(self._evaluate, table), names)
+    def output(self, frames: Frames, schema: Schema) -> Any:
+        return self._relation(self._parts(frames), partial(self._evaluate, frames), list(schema))
 
     def _beside_input(self, table: Stored, columns: Sequence[str], names: Sequence[str]) -> Any:
         def joined(part: int) -> pl.DataFrame:
+            own = self._evaluate(table, part)
+            if not columns:
+                return own
             inputs = numbered(
                 [ROW, *(f"input_{k}" for k in range(len(columns)))], *self._chunk(part, columns)
             )
-            return inputs.join(self._evaluate(table, part), on=ROW, maintain_order="left")
+            return inputs.join(own, on=ROW, maintain_order="left")
 
-        return self._relation(table, joined, names)
+        return self._relation(self._parts(table) or [0], joined, names)
 
     def _relation(
-        self, table: Stored, work: Callable[[int], pl.DataFrame], names: Sequence[str]
+        self, parts: list[int], work: Callable[[int], pl.DataFrame], names: Sequence[str]
     ) -> Any:
         """On DuckDB's usual connection. It may outlive the result, so its files last until exit."""
-        parts = self._parts(table) or [0]
-        pieces = [piece for own in self._held[table.number].values() for piece in own]
 
         def named(part: int) -> pl.DataFrame:
-            return pl.DataFrame([c.alias(name) for name, c in zip(names, work(part), strict=True)])
+            frame = with_names(work(part), names)
+            return pl.DataFrame([c.cast(pl.String) if c.dtype == pl.Enum else c for c in frame])
 
-        if all(isinstance(piece.content, pl.DataFrame) for piece in pieces):
-            return as_relation(pl.concat(map(named, parts)))
+        def write(part: int) -> None:
+            named(part).write_parquet(folder / f"{part:08}.parquet", compression="snappy")
+
+        if self.rows * len(names) * _BYTES_PER_CELL <= self.memory:
+            return as_relation(pl.concat(self._each(parts, named, "Writing the table").values()))
         with writing_to(Path(tempfile.gettempdir())):
             folder = Path(tempfile.mkdtemp(prefix="almostexact-results-"))
             atexit.register(shutil.rmtree, folder, ignore_errors=True)
-            self._each(
-                parts,
-                lambda part: named(part).write_parquet(
-                    folder / f"{part:08}.parquet", compression="snappy"
-                ),
-                "Writing the table",
-            )
+            self._each(parts, write, "Writing the table")
         return as_relation(folder)
 
 
 def _read(pieces: Sequence[Piece], columns: Sequence[str]) -> pl.DataFrame:
-    return pl.concat([piece.read(columns) for piece in pieces], how="vertical_relaxed")
+    frames = [piece.read(columns) for piece in pieces]
+    return frames[0] if len(frames) == 1 else pl.concat(frames, how="vertical_relaxed")
 
 
 def as_relation(table: pl.DataFrame | Path) -> Any:

@@ -51,20 +51,16 @@ class Engine(Backend):
         """A row moves to the partition that its column `part` names, or else stays where it is."""
 
     @abstractmethod
-    def sum_by(self, table: Stored, key: str) -> Stored:
-        """Each row stays, and its other columns become their sums over all rows with its key."""
+    def sum_by(self, table: Stored, key: str, columns: Sequence[str], where: str) -> Stored:
+        """For each row whose column `where` is true: its key, and sums over all rows with that key."""
 
     @abstractmethod
     def stream(self, frames: Frames) -> Iterator[tuple[int, pl.DataFrame]]:
         """Each partition's frame in turn, for saving."""
 
     @abstractmethod
-    def _native(self, table: Stored, names: Sequence[str]) -> Any:
-        """As the engine's own kind of table, with these names for its columns."""
-
-    @abstractmethod
     def _beside_input(self, table: Stored, columns: Sequence[str], names: Sequence[str]) -> Any:
-        """The same, with input columns joined on `row` and placed after it."""
+        """As the engine's own kind of table, with input columns joined on `row` and placed after it."""
 
     @abstractmethod
     def _rows_at(self, rows: Ints, columns: Sequence[str]) -> pl.DataFrame:
@@ -114,11 +110,6 @@ class Engine(Backend):
         addressed = frames.map(_by_hash, key[0], len(self.chunk_starts))
         return self.store(addressed, schema, key, "Regrouping")
 
-    def output(self, frames: Frames, schema: Schema) -> Any:
-        own = _by_position(schema)
-        table = self.store(frames.map(_named, list(own)), own, (), "Writing the table")
-        return self._native(table, list(schema))
-
     def unit_output(self, frames: Frames, schema: Schema, id: str | None) -> Any:
         return self._with_input(frames, schema, [] if id is None else [id])
 
@@ -129,8 +120,8 @@ class Engine(Backend):
         first, *others = schema
         renamed = make_room(columns, list(schema), any_case=True)
         names = [first, *(renamed.get(name, name) for name in columns), *others]
-        own = {ROW: pl.Int64, **_by_position({name: schema[name] for name in others})}
-        in_chunks = frames.map(_named, list(own)).map(in_chunk, self.chunk_starts)
+        own = {ROW: pl.Int64, **by_position({name: schema[name] for name in others})}
+        in_chunks = frames.map(with_names, list(own)).map(in_chunk, self.chunk_starts)
         table = self.store(in_chunks, own, [ROW], "Writing the table")
         return self._beside_input(table, columns, names)
 
@@ -152,12 +143,12 @@ def numbered(names: Sequence[str], table: Table, rows: Ints) -> pl.DataFrame:
 _numbered_values = partial(numbered, [ROW, "value"])
 
 
-def _by_position(schema: Schema) -> dict[str, Any]:
+def by_position(schema: Schema) -> dict[str, Any]:
     """A user's names are never given to the engine until its work is done."""
     return {f"column_{k}": dtype for k, dtype in enumerate(schema.values())}
 
 
-def _named(frame: pl.DataFrame, names: Sequence[str]) -> pl.DataFrame:
+def with_names(frame: pl.DataFrame, names: Sequence[str]) -> pl.DataFrame:
     return pl.DataFrame([column.alias(name) for name, column in zip(names, frame, strict=True)])
 
 
@@ -187,24 +178,26 @@ def _by_hash(frame: pl.DataFrame, key: str, parts: int) -> pl.DataFrame:
 def portable(frame: pl.DataFrame, schema: Schema) -> pl.DataFrame:
     """In types that pass through any engine unchanged. `restored` is the inverse."""
     columns = [frame[name].cast(dtype) for name, dtype in schema.items()]
-    plain = [column.cast(_portable(column.dtype)) for column in columns]
+    plain = [c.to_physical() if c.dtype == pl.Enum else c for c in columns]
+    plain = [column.cast(_portable(column.dtype)) for column in plain]
     return pl.DataFrame([*plain, *([frame[PART].cast(pl.Int64)] if PART in frame.columns else [])])
 
 
 def _portable(dtype: Any) -> Any:
     dtype = dtype() if isinstance(dtype, type) else dtype
-    if dtype in (pl.Enum, pl.Categorical, pl.Null):
+    if dtype in (pl.Categorical, pl.Null):
         return pl.String
     small_unsigned = dtype in (pl.UInt8, pl.UInt16, pl.UInt32)
     return pl.Int64 if small_unsigned or dtype.is_temporal() else dtype
 
 
 def restored(frame: pl.DataFrame, schema: Schema) -> pl.DataFrame:
-    return pl.DataFrame(
-        [
-            pl.Series(name, dtype=pl.Null).clear(frame.height)
-            if dtype == pl.Null
-            else frame[name].cast(dtype)
-            for name, dtype in schema.items()
-        ]
-    )
+    return pl.DataFrame([_restored(frame[name], dtype) for name, dtype in schema.items()])
+
+
+def _restored(column: pl.Series, dtype: Any) -> pl.Series:
+    if dtype == pl.Null:
+        return pl.Series(column.name, dtype=pl.Null).clear(len(column))
+    if isinstance(dtype, pl.Enum) and column.dtype.is_integer():
+        return pl.Series(column.name, dtype.categories, dtype).gather(column)
+    return column.cast(dtype)

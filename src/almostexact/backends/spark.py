@@ -20,11 +20,11 @@ from pyspark import StorageLevel
 from pyspark.errors import PythonException
 from pyspark.sql import Window
 from pyspark.sql import functions as sql
-from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_schema
+from pyspark.sql.pandas.types import to_arrow_schema
 from pyspark.sql.types import StructType
 
 from almostexact.backends.backend import Frames, Value
-from almostexact.backends.engine import ROW, ChunkWork, Engine, in_chunk, portable, restored
+from almostexact.backends.engine import ROW, ChunkWork, Engine, by_position, in_chunk, with_names
 from almostexact.backends.partitioned import (
     PART,
     Partitioned,
@@ -35,10 +35,18 @@ from almostexact.backends.partitioned import (
     together,
 )
 from almostexact.backends.preparation import Preparation
+from almostexact.backends.spark_batches import (
+    as_batches,
+    as_frame,
+    as_rows,
+    batch_schema,
+    rebatched,
+    typed_columns,
+)
 from almostexact.errors import InputError
 from almostexact.reading.arrow import from_arrow, unreadable
 from almostexact.reading.naming import with_copies_settled
-from almostexact.reading.table import Table, no_rows, to_arrow
+from almostexact.reading.table import Table, no_rows
 from almostexact.runtime.arrays import Ints
 from almostexact.runtime.parallel import using_threads
 
@@ -141,40 +149,31 @@ class Spark(Engine):
         )
         chosen = self._input.select(*self._columns(columns), ROW)
         return self._hold(
-            _checkpoint(chosen.mapInArrow(on_executor, _spark_schema(schema))), schema, key
+            _checkpoint(chosen.mapInArrow(on_executor, batch_schema(schema))), schema, key
         )
 
     def _apply(
         self, value: Partitioned[Any], finish: Callable[[int, Any], Any], schema: Any
     ) -> Any:
         """Work out `value` in each partition, and give the Arrow table that `finish` makes of it."""
-        first, *others = tables = tables_behind(value)
+        tables = tables_behind(value)
 
-        def both(key: tuple[Any, ...], left: Any, right: Any) -> Any:
-            frames, rest = [pl.DataFrame(left)], pl.DataFrame(right)
-            for k, table in enumerate(others):
-                own = rest.filter(pl.col("table") == k)
-                frames.append(
-                    own.select(pl.col(f"{name}_{k}").alias(name) for name in table.schema)
-                )
+        def in_partition(key: tuple[Any, ...], batches: Any) -> Any:
+            part = key[0].as_py()
             with using_threads(1):
-                own_frames = [restored(f, t.schema) for f, t in zip(frames, tables, strict=True)]
-                return finish(key[0].as_py(), evaluate(value, key[0].as_py(), own_frames))
+                frames = [
+                    as_frame(batches, f"_{k}", table.schema) for k, table in enumerate(tables)
+                ]
+                return finish(part, evaluate(value, part, frames))
 
-        grouped = self._held[first.number].groupBy(PART)
-        if not others:
-            return grouped.applyInArrow(lambda key, left: both(key, left, None), schema)
-        # Spark groups two tables together, so all but the first travel as one.
-        tagged = [
+        marked = [
             self._held[table.number].select(
-                sql.col(PART).alias(PART),
-                sql.lit(k).alias("table"),
-                *(sql.col(name).alias(f"{name}_{k}") for name in table.schema),
+                PART, *(sql.col(name).alias(f"{name}_{k}") for name in table.schema)
             )
-            for k, table in enumerate(others)
+            for k, table in enumerate(tables)
         ]
-        rest = reduce(lambda a, b: a.unionByName(b, allowMissingColumns=True), tagged)
-        return grouped.cogroup(rest.groupBy(PART)).applyInArrow(both, schema)
+        union = reduce(lambda a, b: a.unionByName(b, allowMissingColumns=True), marked)
+        return union.groupBy(PART).applyInArrow(in_partition, schema)
 
     def collect(self, values: Sequence[Partitioned[Value]], task: str) -> list[dict[int, Value]]:
         with _input_errors():
@@ -187,26 +186,30 @@ class Spark(Engine):
             yield part, _opened(summary)
 
     def store(self, frames: Frames, schema: Schema, key: Sequence[str], task: str) -> Stored:
-        stored = self._apply(frames, partial(_addressed, schema), _spark_schema(schema))
+        stored = self._apply(frames, partial(as_batches, schema), batch_schema(schema))
         return self._hold(_checkpoint(stored), schema, key)
 
-    def sum_by(self, table: Stored, key: str) -> Stored:
+    def sum_by(self, table: Stored, key: str, columns: Sequence[str], where: str) -> Stored:
         # The terms are added in a fixed order, so that the last digit does not depend on the shuffle.
         alike = Window.partitionBy(key).orderBy(PART)
         alike = alike.rowsBetween(Window.unboundedPreceding, Window.unboundedFollowing)
-        sums = [sql.sum(name).over(alike).alias(name) for name in table.schema if name != key]
-        summed = self._held[table.number].select(PART, key, *sums)
-        return self._hold(_checkpoint(summed), table.schema, table.key)
+        sums = [sql.sum(name).over(alike).alias(name) for name in columns]
+        chosen = as_rows(self._held[table.number], [key, where, *columns]).where(sql.col(where))
+        schema = {name: table.schema[name] for name in (key, *columns)}
+        summed = rebatched(chosen.select(PART, key, *sums), list(schema))
+        return self._hold(_checkpoint(summed), schema, [key])
 
-    def _native(self, table: Stored, names: Sequence[str]) -> Any:
-        return self._held[table.number].select(_logical(table.schema)).toDF(*names)
+    def output(self, frames: Frames, schema: Schema) -> Any:
+        own = by_position(schema)
+        table = self.store(frames.map(with_names, list(own)), own, (), "Writing the table")
+        return as_rows(self._held[table.number], list(own)).select(typed_columns(own)).toDF(*schema)
 
     def _beside_input(self, table: Stored, columns: Sequence[str], names: Sequence[str]) -> Any:
         inputs = [self._stored[name] for name in self.preparation.names(columns)]
-        joined = self._held[table.number]
+        joined = as_rows(self._held[table.number], list(table.schema))
         if inputs:
             joined = joined.join(self._input.select(ROW, *inputs), ROW)
-        row, *others = _logical(table.schema)
+        row, *others = typed_columns(table.schema)
         return joined.select(row, *inputs, *others).toDF(*names)
 
 
@@ -237,35 +240,6 @@ def _arrow_field(field: Any) -> Any:
         return to_arrow_schema(StructType([field]), **zone).field(0)
     except (TypeError, NotImplementedError):
         return pa.field(field.name, pa.null(), metadata=_UNREADABLE)
-
-
-def _spark_schema(schema: Schema) -> Any:
-    return from_arrow_schema(_addressed(schema, 0, pl.DataFrame(schema=schema)).schema)
-
-
-def _addressed(schema: Schema, part: int, frame: pl.DataFrame) -> Any:
-    if PART not in frame.columns:
-        frame = frame.with_columns(pl.lit(part).alias(PART))
-    table = to_arrow(portable(frame, schema))
-    return table.cast(to_arrow_schema(from_arrow_schema(table.schema)))
-
-
-def _logical(schema: Schema) -> list[Any]:
-    """The columns of a stored table, with their dates and times as such again."""
-    columns = []
-    for name, dtype in schema.items():
-        column = sql.col(name)
-        if dtype == pl.Date:
-            column = sql.date_from_unix_date(column.cast("int"))
-        elif isinstance(dtype, pl.Datetime) and dtype.time_zone:
-            column = sql.timestamp_micros(column)
-        elif dtype in (pl.Datetime, pl.Duration):
-            column = sql.expr("INTERVAL '0.000001' SECOND") * column
-            column = (
-                sql.expr("TIMESTAMP_NTZ '1970-01-01'") + column if dtype == pl.Datetime else column
-            )
-        columns.append(column)
-    return columns
 
 
 @dataclass(frozen=True)
@@ -301,7 +275,7 @@ def _scan_partition(
     for data in reader.joined(batches):
         with using_threads(1):
             frame = work(reader.table(data.drop_columns(ROW)), data[ROW].to_numpy())
-        yield from _addressed(schema, 0, in_chunk(frame, starts)).to_batches(_PIECE_ROWS)
+        yield from as_batches(schema, 0, in_chunk(frame, starts)).to_batches()
 
 
 def _fold_partition(

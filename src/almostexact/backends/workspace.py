@@ -1,4 +1,4 @@
-"""Where the DuckDB engine keeps its tables: in memory while they are small, and then as Parquet."""
+"""Where the DuckDB engine keeps its tables: in memory while they are small, and then on disk."""
 
 import shutil
 import tempfile
@@ -7,7 +7,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import polars as pl
+import pyarrow as pa
 
+from almostexact.reading.table import to_arrow
 from almostexact.runtime.disk import writing_to
 
 
@@ -33,6 +35,9 @@ class Piece:
     def read(self, columns: Sequence[str]) -> pl.DataFrame:
         if isinstance(self.content, pl.DataFrame):
             return self.content.select(columns)
+        if self.content.suffix == ".arrow":
+            with pa.OSFile(str(self.content)) as file:
+                return pl.DataFrame(pa.ipc.open_file(file).read_all().select(list(columns)))
         scan = pl.scan_parquet(self.content, glob=False, hive_partitioning=False)
         return scan.select(columns)[self._rows].collect()
 
@@ -46,14 +51,22 @@ class Workspace:
         self._root = self._root or Folder()
         return Folder(self._root, prefix="")
 
-    def keep(self, frame: pl.DataFrame, on_disk: bool = False) -> Piece:
+    def keep(self, frame: pl.DataFrame, parquet: bool = False) -> Piece:
+        """Parquet is smaller, and DuckDB reads it. Arrow is quicker for what many passes read."""
         self._room -= int(frame.estimated_size())
-        if self._room >= 0 and not on_disk:
-            return Piece(frame)
+        return Piece(frame) if self._room >= 0 else self.write(frame, parquet)
+
+    def write(self, frame: pl.DataFrame, parquet: bool) -> Piece:
         folder = self.folder()
+        path = folder.path / ("rows.parquet" if parquet else "rows.arrow")
         with writing_to(Path(tempfile.gettempdir())):
-            frame.write_parquet(folder.path / "rows.parquet", compression="lz4", statistics=False)
-        return Piece(folder.path / "rows.parquet", folder)
+            if parquet:
+                frame.write_parquet(path, compression="lz4", statistics=False)
+            else:
+                data = to_arrow(frame.rechunk())
+                with pa.ipc.new_file(str(path), data.schema) as writer:
+                    writer.write_table(data)
+        return Piece(path, folder)
 
     def clear(self) -> None:
         if self._root is not None:

@@ -31,7 +31,6 @@ def separating(evidence: Evidence, passed_over: Collection[str]) -> Found:
     probe, weights = evidence.probe, evidence.weights
     if evidence.sizes.min() < _FEWEST:
         return {}
-    shuffled = np.random.default_rng(0).permutation(probe.treated)
 
     def overlap(codes: Ints, size: int, treated: Bools) -> float:
         return (_by_arm(codes, treated, size) * weights).min(axis=1).sum() / evidence.sizes.min()
@@ -43,8 +42,10 @@ def separating(evidence: Evidence, passed_over: Collection[str]) -> Found:
         # A bin can straddle the value at which the arms part. Among many levels, none need overlap.
         if covariate.values is not None and found < 0.9:
             found = min(found, _overlap_of_values(covariate.values, evidence))
-        if found < LEAST_OVERLAP and overlap(codes, size, shuffled) > 0.5:
-            names.append(covariate.name)
+        if found < LEAST_OVERLAP:
+            shuffled = np.random.default_rng(0).permutation(probe.treated)
+            if overlap(codes, size, shuffled) > 0.5:
+                names.append(covariate.name)
     names = [name for name in names if name not in passed_over]
     text = (
         f"Separation: {listing(names)} {'separates' if len(names) == 1 else 'each separate'} the arms, "

@@ -56,9 +56,10 @@ def _of_partition(
     """Rows are drawn by a hash of their numbers, so the partitions make no difference."""
     numbers, chosen = rows.included_numbers, None
     if sizes.max() > PROBED:
-        limits = np.minimum(PROBED / sizes, 1) * 2**32
+        limits = (np.minimum(PROBED / sizes, 1) * 2**32).astype(np.uint64)
         luck = repeats.hashed(numbers) >> np.uint64(32)
-        chosen = np.flatnonzero(luck < np.where(rows.data.treated, limits[1], limits[0]))
+        chosen = np.flatnonzero(luck < limits.max())
+        chosen = chosen[luck[chosen] < limits[rows.data.treated[chosen].astype(int)]]
         numbers = numbers[chosen]
     ends = (
         np.zeros(0)

@@ -124,6 +124,8 @@ def leftover_imbalance(
     design: Design, balance: pl.DataFrame, explained: Collection[str]
 ) -> list[str]:
     """`explained` are covariates whose imbalance another warning accounts for."""
+    if not (np.abs(balance["smd_after"].to_numpy()) > MOST_IMBALANCE).any():
+        return []
     # A unit with a gap is matched to units without one, which unbalances gaps that fell at random.
     is_gap = pl.col("level").eq_missing(MISSING_LEVEL)
     lines = balance.filter(

@@ -125,12 +125,17 @@ def _is_threshold(units: Units) -> bool:
 
 def _mixed(hashes: Ints | np.uint64, values: np.ndarray) -> Ints:
     bits = (values + 0.0).view(np.uint64) if values.dtype.kind == "f" else values.astype(np.uint64)
-    mixed = (hashes ^ bits ^ (bits >> np.uint64(32))) * _MIXER
-    return mixed ^ (mixed >> np.uint64(29))
+    mixed = bits >> np.uint64(32)
+    mixed ^= bits
+    mixed ^= hashes
+    mixed *= _MIXER
+    mixed ^= mixed >> np.uint64(29)
+    mixed *= _MIXER
+    return mixed
 
 
 def hashed(values: np.ndarray) -> Ints:
-    return _mixed(_mixed(_MIXER, values), np.zeros(1, np.uint64))
+    return _mixed(_MIXER, values)
 
 
 def fingerprints(data: EncodedData, outcome: Floats | None, all_rows: int) -> Ints:

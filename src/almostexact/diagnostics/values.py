@@ -56,9 +56,12 @@ def _is_copy(
 ) -> bool:
     """`outcome` and `treated` are in `order`, which is that of the outcome."""
     codes = codes[order]
+    known = codes < covariate.size
+    changes = np.count_nonzero(np.diff(codes[known]))
+    if changes > 2 * covariate.size + 2 * np.count_nonzero(outcome[1:] == outcome[:-1]):
+        return False  # between different outcomes, a copy's code hardly ever changes
     if _determines(codes, outcome):
         return True
-    known = codes < covariate.size
     if covariate.values is None:
         return _are_bands(codes[known], outcome[known], treated[known])
     return _is_monotone(covariate.values[order][known], outcome[known])

@@ -55,11 +55,17 @@ def encode_column(column: pl.Series, rule: Rule) -> tuple[Covariate, Ints]:
             "can be binned."
         )
     may_bin = rule.bins is not None and ordered and (rule.insist or not rule.categorical)
-    if may_bin and (
-        rule.insist or len({*column.head(64).to_physical().to_list()} - {None}) > FEW_VALUES
+    if may_bin and rule.insist:
+        return _binned(column, rule.bins)
+    coded = _small_integers(column) if column.dtype.is_integer() else None
+    # A few rows show that most quantities are to be binned, which spares finding all their values.
+    if (
+        may_bin
+        and coded is None
+        and len({*column.head(64).to_physical().to_list()} - {None}) > FEW_VALUES
     ):
         return _binned(column, rule.bins)
-    levels, codes = _small_integers(column) or _any_values(column)
+    levels, codes = coded or _small_integers(column) or _any_values(column)
     if may_bin and len(levels) > FEW_VALUES:
         return _binned(column, rule.bins)
     numeric = column.dtype.is_numeric() and not rule.categorical

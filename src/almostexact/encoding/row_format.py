@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -67,11 +67,21 @@ class RowFormat:
 
     def rows(self, frame: pl.DataFrame) -> EncodedRows:
         own = included(frame)
+
+        @lru_cache(maxsize=1)
+        def octets(name: str) -> np.ndarray:
+            words = np.ascontiguousarray(own[name].to_numpy(), "<i8")
+            return np.ascontiguousarray(words.view(np.uint8).reshape(-1, 8).T)
+
         codes = np.empty(
             (len(self.covariates), own.height), code_type(max(c.size for c in self.covariates))
         )
         for j, (name, shift, width) in enumerate(self._fields()):
-            codes[j] = own[name].to_numpy() >> shift & (1 << width) - 1
+            if shift % 8 + width <= 8:  # bytes are shifted many times faster than words
+                np.right_shift(octets(name)[shift // 8], shift % 8, out=codes[j])
+            else:
+                np.right_shift(own[name].to_numpy(), shift, out=codes[j], casting="unsafe")
+            codes[j] &= (1 << width) - 1
         covariates = tuple(
             c if c.cuts is None else replace(c, values=own[f"value_{j}"].to_numpy(writable=True))
             for j, c in enumerate(self.covariates)

@@ -103,7 +103,13 @@ class Design:
         if len(runs) > 1:
             return self.weigh([targets], len(runs))[0]
         counted = together([runs[0].map(attrgetter("main_counts"))])
-        return targets.map(Weights, counted, counted)
+        weights = targets.map(Weights, counted, counted)
+        if self.sharded is None:
+            return weights
+        lent = self.sharded.kept(
+            [weights.map(attrgetter(name)) for name in ("reuse", "square_reuse")]
+        )
+        return targets.map(Weights, counted, counted, lent)
 
     @cached_property
     def imputation_weights(self) -> list[Partitioned[Weights]]:

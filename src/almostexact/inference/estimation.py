@@ -5,7 +5,7 @@ Each step takes a list, so that an engine carries many analyses through one pass
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from operator import attrgetter
 from typing import TypeVar
@@ -52,6 +52,7 @@ class Estimation:
     outcome: Outcome
     # One more covariate to adjust for, and in each partition its values and codes.
     extra: tuple[Covariate, Partitioned[tuple[Covariate, Ints]]] | None = None
+    _outcome_moments: list[Moments] = field(default_factory=list)
 
     def batches(self, items: Sequence[Item]) -> Iterator[Sequence[Item]]:
         size = self.design.backend.batch
@@ -76,10 +77,23 @@ class Estimation:
             for runs, _ in requests
         ]
 
-    @cached_property
+    @property
     def outcome_moments(self) -> list[Moments]:
         """For each imputation."""
-        return self.moments([(runs, self.outcome.centred) for runs in self.design.imputations])
+        if not self._outcome_moments:
+            self._with_outcome_moments([])
+        return self._outcome_moments
+
+    def _with_outcome_moments(
+        self, requests: Sequence[tuple[Runs, Partitioned[Floats]]]
+    ) -> list[Moments]:
+        """As `moments`. The outcome's are found in the same pass, if they are not yet known."""
+        if self._outcome_moments:
+            return self.moments(requests)
+        own = [(runs, self.outcome.centred) for runs in self.design.imputations]
+        found = self.moments([*requests, *own])
+        self._outcome_moments[:] = found[len(requests) :]
+        return found[: len(requests)]
 
     @cached_property
     def _regressors(self) -> list[tuple[Partitioned[Features], Floats]]:
@@ -119,7 +133,7 @@ class Estimation:
             regression.map(Predictions, own)
             for regression, own in zip(regressions, fits, strict=True)
         ]
-        residuals = self.moments(
+        residuals = self._with_outcome_moments(
             [
                 (self.design.imputations[k], own.map(attrgetter("residuals")))
                 for (k, _), own in zip(choices, predictions, strict=True)

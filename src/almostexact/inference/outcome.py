@@ -8,7 +8,9 @@ import numpy as np
 from almostexact.backends.backend import Backend
 from almostexact.backends.partitioned import Partitioned
 from almostexact.encoding.data import EncodedRows
+from almostexact.encoding.encode import by_arm
 from almostexact.inference.effects import is_binary
+from almostexact.inference.weights import dot
 from almostexact.runtime.arrays import Floats
 
 
@@ -45,8 +47,8 @@ def _describe(rows: EncodedRows, values: Floats) -> tuple[int, float, bool, Floa
     """The first row and its value, whether all are 0 or 1, and their sums and numbers by arm."""
     if not len(values):
         return None
-    arms = [values[rows.data.treated == arm] for arm in (False, True)]
-    totals = np.array([[own.sum() for own in arms], [len(own) for own in arms]])
+    treated = rows.data.treated
+    totals = np.array([[dot(values, ~treated), dot(values, treated)], by_arm(treated)])
     return int(rows.included_numbers[0]), float(values[0]), is_binary(values), totals
 
 

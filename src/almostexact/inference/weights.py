@@ -58,6 +58,7 @@ class Weights:
     # For each run, `Targets.by_group` over all partitions, of the shares and of their squares.
     group_shares: Sequence[Floats]
     group_squares: Sequence[Floats]
+    lent: Floats | None = None  # rows by `reuse` and `square_reuse`, if those are known already
 
     @property
     def runs(self) -> Sequence[Matches]:
@@ -83,6 +84,8 @@ class Weights:
         return self._lend(self.group_squares, 2)
 
     def _lend(self, by_group: Sequence[Floats], power: int) -> Floats:
+        if self.lent is not None:
+            return np.ascontiguousarray(self.lent[:, power - 1])
         total = np.zeros(len(self.treated))
         for run, own in zip(self.runs, by_group, strict=True):
             total += run.groups.membership.scatter(own[:, ::-1] / run.counts**power)

@@ -20,15 +20,23 @@ class MatchCounts:
 
     @classmethod
     def of(cls, main: MainGroups, screened: Bools) -> "MatchCounts":
-        status = 3 * main.runs[0].data.treated + main.statuses
-        owners, kept, losses = main.owners(), ~main.dropped(), main.losses
+        status = 3 * main.runs[0].data.treated.view(np.uint8) + main.statuses
+        sets = [run.groups for run in main.runs]
+        # Sets are far fewer than groups, so units are counted by set.
+        starts = np.cumsum([0, *(len(own.losses) for own in sets)])
+        set_of_group = main.by_group(
+            own.set_of_group + start for own, start in zip(sets, starts, strict=False)
+        )
+        units = np.bincount(set_of_group, main.owners(), starts[-1]).astype(np.int64)
+        kept = ~np.concatenate([own.dropped() for own in sets])
+        losses = np.concatenate([own.losses for own in sets])
         return cls(
             statuses=np.bincount(status, minlength=6).reshape(2, 3),
             groups=int(np.count_nonzero(main.listed)),
-            exactly=int(owners[(kept | screened).all(axis=1)].sum()),
-            kept=np.einsum("g,gj->j", owners, kept),
-            losses=float((owners * losses).sum()),
-            largest_loss=float(losses.max(initial=0)),
+            exactly=int(units[(kept | screened).all(axis=1)].sum()),
+            kept=np.einsum("s,sj->j", units, kept),
+            losses=float((units * losses).sum()),
+            largest_loss=float(losses[units > 0].max(initial=0)),
         )
 
     @property

@@ -43,14 +43,14 @@ class MainGroups:
     def size(self) -> int:
         return sum(map(len, self.chosen))
 
-    @property
+    @cached_property
     def matched(self) -> Bools:
         return np.asarray(self.of_row >= 0)
 
     @property
     def statuses(self) -> Ints:
         """For each row: 0 if it is matched, 1 if unmatched, 2 if held out."""
-        return np.where(self.matched, 0, 1 + self.held).astype(np.uint8)
+        return (~self.matched).view(np.uint8) + self.held.view(np.uint8)
 
     def locate(self, group: int) -> tuple[int, int]:
         """A group's run, and its place there."""
@@ -62,6 +62,8 @@ class MainGroups:
 
     def by_group(self, values: Iterable[np.ndarray]) -> np.ndarray:
         """From each run's values for its own groups."""
+        if len(self.runs) == 1:
+            return next(iter(values))
         return np.concatenate(
             [own[chosen] for own, chosen in zip(values, self.chosen, strict=True)]
         )
@@ -103,9 +105,9 @@ class MainGroups:
         """Groups by covariates."""
         return self.by_group(run.groups.dropped()[run.groups.set_of_group] for run in self.runs)
 
-    def owners(self, rows: Bools | bool = True) -> Ints:
-        """How many of `rows` have each group as their main group."""
-        return np.bincount(self.of_row[self.matched & rows], minlength=self.size)
+    def owners(self) -> Ints:
+        """How many of this partition's rows have each group as their main group."""
+        return np.bincount(self.of_row + 1, minlength=self.size + 1)[1:]
 
     def examples(self) -> Ints:
         """For each group, the first row whose main group it is."""

@@ -5,7 +5,7 @@ budget that is linear in the rows, and otherwise looked up again, a block at a t
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -36,10 +36,17 @@ class Block(NamedTuple):
 class Membership(ABC):
     """Members are listed as cells: sets of units of one arm that are always together."""
 
-    def __init__(self, groups: int, cells: int, cell_of_row: Ints) -> None:
-        self.groups = groups
-        self.cells = cells
-        self.cell_of_row = cell_of_row  # rows outside the pool point one past the last cell
+    groups: int
+
+    @property
+    @abstractmethod
+    def cells(self) -> int:
+        """Their number."""
+
+    @property
+    @abstractmethod
+    def cell_of_row(self) -> Ints:
+        """Rows outside the pool point one past the last cell."""
 
     @abstractmethod
     def blocks(self) -> Iterator[Block]:
@@ -87,8 +94,16 @@ class Listed(Membership):
     """Groups whose members are few enough to write down."""
 
     def __init__(self, cells: int, cell_of_row: Ints, block: Block) -> None:
-        super().__init__(len(block.bounds) // 2, cells, cell_of_row)
-        self.block = block
+        self.groups, self.block = len(block.bounds) // 2, block
+        self._cells, self._cell_of_row = cells, cell_of_row
+
+    @property
+    def cells(self) -> int:
+        return self._cells
+
+    @property
+    def cell_of_row(self) -> Ints:
+        return self._cell_of_row
 
     @classmethod
     def from_pairs(
@@ -109,15 +124,29 @@ class Listed(Membership):
 class Agreement(Membership):
     """Each group is every profile that has its `values` on its `kept` bits."""
 
-    def __init__(self, profiles: Profiles, values: Words, kept: Words) -> None:
-        super().__init__(values.shape[1], profiles.size, profiles.of_row)
-        self._tries = profiles.tries
+    def __init__(
+        self, profiles: Profiles | Callable[[], Profiles], values: Words, kept: Words
+    ) -> None:
+        """`profiles` may be a function that finds them, which is called when members are needed."""
+        self.groups, self._source = values.shape[1], profiles
         self.values, self.kept = np.ascontiguousarray(values), np.ascontiguousarray(kept)
         self._spans = parallel.spans(self.groups, _GROUPS_PER_SPAN)
-        self._budget = _KEPT_PER_PROFILE * self.cells + _BLOCK_ENTRIES
+
+    @cached_property
+    def _profiles(self) -> Profiles:
+        return self._source if isinstance(self._source, Profiles) else self._source()
+
+    @property
+    def cells(self) -> int:
+        return self._profiles.size
+
+    @property
+    def cell_of_row(self) -> Ints:
+        return self._profiles.of_row
 
     @cached_property
     def _stored(self) -> list[list[Block]]:
+        self._budget = _KEPT_PER_PROFILE * self.cells + _BLOCK_ENTRIES
         return parallel.each(self._store, self._spans, rows=self.groups, task="Grouping")
 
     def blocks(self) -> Iterator[Block]:
@@ -146,7 +175,7 @@ class Agreement(Membership):
         while start < stop:
             bounds = np.empty(2 * (stop - start) + 1, np.uint32)
             end = trie_kernel.list_members(
-                *self._tries, self.values, self.kept, start, stop, stack, bounds, found
+                *self._profiles.tries, self.values, self.kept, start, stop, stack, bounds, found
             )
             bounds = bounds[: 2 * (end - start) + 1]
             yield Block(start, bounds, found[: bounds[-1]])

@@ -6,7 +6,8 @@ in each shard, followed by the engine's sum over the rows with that number.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ import polars as pl
 
 from almostexact.backends.backend import Frames
 from almostexact.backends.engine import Engine
-from almostexact.backends.partitioned import Partitioned, together
+from almostexact.backends.partitioned import Partitioned, Schema, together
 from almostexact.encoding.data import EncodedRows
 from almostexact.encoding.row_format import RowFormat, included
 from almostexact.matching.groups import Groups
@@ -93,11 +94,10 @@ class ShardedMatches:
         """From groups that are not yet counted."""
         local = rows.map(_local_matches, rows.map(form.rows), groups, layout)
         schema = group_schema(layout, counted=True)
-        counted = engine.store(
-            local.map(_with_counts, groups), schema, ["group"], "Counting members"
+        counted = _store_summed(
+            engine, local.map(_with_counts, groups), schema, COUNTS, "Counting members"
         )
-        totals = _sum_shared(engine, counted, COUNTS)
-        return cls(engine, form, layout, shards, stride, rows, counted.map(_with_totals, totals))
+        return cls(engine, form, layout, shards, stride, rows, counted)
 
     @cached_property
     def rows(self) -> Partitioned[EncodedRows]:
@@ -115,13 +115,27 @@ class ShardedMatches:
     def group_totals(self, values: Sequence[Partitioned[Floats]]) -> list[Partitioned[Floats]]:
         """From sums over each shard's members, groups by arms, to those over all members."""
         names = [f"sum_{k}_{arm}" for k in range(len(values)) for arm in (0, 1)]
-        pairs = [names[k : k + 2] for k in range(0, len(names), 2)]
+        schema = {"group": pl.Int64, "shared": pl.Boolean, **dict.fromkeys(names, pl.Float64)}
         local = self.group_table.map(_with_sums, together(values), names)
-        totals = _sum_shared(self.engine, local, names)
-        return [
-            own.map(_totalled, self.group_table, totals, pair)
-            for own, pair in zip(values, pairs, strict=True)
-        ]
+        totals = _store_summed(self.engine, local, schema, names, "Summing groups")
+        keys = self.group_table.map(itemgetter("group"))
+        return [totals.map(_values_at, keys, names[k : k + 2]) for k in range(0, len(names), 2)]
+
+    def kept(self, values: Sequence[Partitioned[Floats]]) -> Partitioned[Floats]:
+        """Values for the included rows, stored so that later passes need not work them out again."""
+        names = [f"value_{k}" for k in range(len(values))]
+        keys = self.rows.map(_row_keys)
+        frames = keys.map(_by_row, together(values), names)
+        schema = {"row": pl.Int64, **dict.fromkeys(names, pl.Float64)}
+        return self.engine.store(frames, schema, ["row"], "Weighting").map(_values_at, keys, names)
+
+
+def _row_keys(rows: EncodedRows) -> pl.Series:
+    return pl.Series("row", rows.included_numbers)
+
+
+def _by_row(keys: pl.Series, values: list[Floats], names: list[str]) -> pl.DataFrame:
+    return pl.DataFrame([keys, *map(pl.Series, names, values)])
 
 
 def held_rows(frame: pl.DataFrame) -> Bools:
@@ -134,9 +148,9 @@ def _local_matches(
     held, main = held_rows(frame), included(frame)["group"].to_numpy()
     sets = as_words(table, "set", layout)
     steps = Steps.collect(sets, table["score"].to_numpy(), table["loss"].to_numpy())
-    profiles = collapse(rows.data, ~held, layout)
+    profiles = partial(collapse, rows.data, ~held, layout)
     groups = Groups(
-        of_row=np.where(main < 0, -1, _places(table, main)).astype(np.int32),
+        of_row=_places(table["group"].to_numpy(), main).astype(np.int32),
         set_of_group=steps.of_profile,
         sets=steps.sets,
         losses=steps.losses,
@@ -148,11 +162,19 @@ def _local_matches(
     return Matches(rows.data, held, groups)
 
 
-def _places(table: pl.DataFrame, numbers: Ints) -> Ints:
-    """Where the groups with these numbers are in the table. Sorted numbers are found sooner."""
-    order, places = np.argsort(numbers), np.empty(len(numbers), np.int64)
-    places[order] = np.searchsorted(table["group"].to_numpy(), numbers[order])
-    return places
+def _places(numbers: Ints, wanted: Ints) -> Ints:
+    """Where each wanted number is among the sorted `numbers`, or -1 for -1.
+
+    Most lie in one unbroken run, the shard's own, and are found without a search.
+    """
+    known = wanted >= 0
+    if not known.any():
+        return np.full(len(wanted), -1)
+    start = np.searchsorted(numbers, np.median(wanted[known][:101]).astype(np.int64))
+    places = np.clip(wanted - numbers[start] + start, 0, len(numbers) - 1)
+    missed = np.flatnonzero((numbers[places] != wanted) & known)
+    places[missed] = np.searchsorted(numbers, wanted[missed])
+    return np.where(known, places, -1)
 
 
 def _as_shard(local: Matches, table: pl.DataFrame, shard: int, stride: int) -> Matches:
@@ -172,24 +194,24 @@ def _with_sums(table: pl.DataFrame, sums: list[Floats], names: list[str]) -> pl.
     return table.select("group", "shared").with_columns(**dict(zip(names, columns, strict=True)))
 
 
-def _sum_shared(engine: Engine, tables: Frames, names: Sequence[str]) -> Frames:
-    schema = {"group": pl.Int64, **dict.fromkeys(names, pl.Float64)}
-    shared = engine.store(tables.map(_shared), schema, ["group"], "Summing across shards")
-    return engine.sum_by(shared, "group")
-
-
-def _shared(table: pl.DataFrame) -> pl.DataFrame:
-    return table.filter("shared")
-
-
-def _totalled(
-    local: Floats, table: pl.DataFrame, totals: pl.DataFrame, names: Sequence[str]
-) -> Floats:
-    summed = local.copy()
-    summed[_places(table, totals["group"].to_numpy())] = totals.select(names).to_numpy()
-    return summed
+def _store_summed(
+    engine: Engine, tables: Frames, schema: Schema, names: Sequence[str], task: str
+) -> Frames:
+    """The tables of groups, in which the columns `names` of shared groups become totals."""
+    stored = engine.store(tables, schema, ["group"], task)
+    return stored.map(_with_totals, engine.sum_by(stored, "group", names, where="shared"))
 
 
 def _with_totals(table: pl.DataFrame, totals: pl.DataFrame) -> pl.DataFrame:
-    counts = _totalled(table.select(COUNTS).to_numpy(), table, totals, COUNTS)
-    return table.with_columns(**dict(zip(COUNTS, counts.T, strict=True)))
+    places = _places(table["group"].to_numpy(), totals["group"].to_numpy())
+    return table.with_columns(
+        table[own.name].clone().scatter(places, own) for own in totals.drop("group")
+    )
+
+
+def _values_at(table: pl.DataFrame, keys: pl.Series, names: Sequence[str]) -> Floats:
+    """These columns of the rows with these keys."""
+    if not table[keys.name].equals(keys):
+        table = keys.to_frame().join(table, on=keys.name, maintain_order="left")
+        assert table.height == len(keys)
+    return table.select(names).to_numpy(order="c")

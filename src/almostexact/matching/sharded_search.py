@@ -119,7 +119,7 @@ class Search:
 
     def best(self, frame: pl.DataFrame) -> pl.DataFrame:
         """Of the sets for each profile, the first in the order of sets."""
-        frame = frame.filter(pl.col("score") >= 0)
+        frame = frame.filter(pl.col("score") >= 0).rechunk()
         profile = ["treated", *word_schema(self.layout, "key")]
         treated, keys, _ = self._read(frame)
         numbers = distinct(np.concatenate([keys, treated[None].astype(np.uint64)]))[0]
@@ -160,7 +160,11 @@ class Search:
         """Several shards may have found a group. All take the lowest of their numbers for it."""
         identity = list(word_schema(self.layout, "set", "values"))
         shared = offered.filter("shared").sort("group").unique(identity, keep="first")
-        return pl.concat([offered.filter(~pl.col("shared")), shared]).sort("group")
+        return (
+            offered.filter(~pl.col("shared"))
+            .sort("group")
+            .merge_sorted(shared.sort("group"), "group")
+        )
 
     def with_main_groups(
         self, frame: pl.DataFrame, rows: EncodedRows, best: pl.DataFrame, groups: pl.DataFrame
@@ -170,14 +174,16 @@ class Search:
         profile = ["treated", *word_schema(self.layout, "key")]
         identity = list(word_schema(self.layout, "set", "values"))
         values = as_columns("values", keys & self.layout.kept_fields(found.sets))
-        main = best.with_columns(**values).join(groups, on=identity).select(*profile, "group")
+        main = best.with_columns(**values).join(groups.select(*identity, "group"), on=identity)
+        main = main.select(*profile, "group")
         own = {
             name: rows.spread(words, 0)
             for name, words in as_columns("key", self.layout.pack(rows.data.codes)).items()
         }
-        joined = frame.with_columns(**own).join(main, on=profile, how="left", maintain_order="left")
+        profiles = frame.select("treated", "excluded", "held").with_columns(**own)
+        joined = profiles.join(main, on=profile, how="left", maintain_order="left")
         offered = (pl.col("excluded") == 0) & ~pl.col("held")
-        return joined.with_columns(pl.when(offered).then("group").fill_null(-1).alias("group"))
+        return frame.hstack(joined.select(pl.when(offered).then("group").fill_null(-1)))
 
 
 def _to(shard: int, frame: pl.DataFrame) -> pl.DataFrame:

@@ -20,6 +20,7 @@ from almostexact.runtime.arrays import Bools, Floats, Ints
 from almostexact.study import Study
 
 STATUSES = ("matched", "unmatched", "holdout", "excluded")
+_STATUS = pl.Enum(STATUSES)  # while an engine moves it
 GROUP_FIGURES = {
     "n_treated": pl.Int64,
     "n_control": pl.Int64,
@@ -81,7 +82,7 @@ def _places(rows: EncodedRows, main: MainGroups) -> pl.Series:
 def units(study: Study, backend: Backend | None = None) -> Any:
     """Another `backend` with the same rows gives another kind of table."""
     design = study.design
-    schema = {"row": pl.Int64, "treated": pl.Boolean, "status": pl.String, "group": pl.Int64}
+    schema = {"row": pl.Int64, "treated": pl.Boolean, "status": _STATUS, "group": pl.Int64}
     schema |= {name: GROUP_FIGURES[name] for name in _OF_GROUP}
     weights = design.weights if _on_engine(study) else None
     schema |= {f"weight_{estimand}": pl.Float64 for estimand in (ARMS if weights else ())}
@@ -96,7 +97,9 @@ def _units(
     columns = [
         pl.Series("row", rows.numbers),
         pl.Series("treated", rows.treated).scatter(np.flatnonzero(~rows.known), None),
-        pl.Series("status", STATUSES).gather(rows.spread(main.statuses, 3)),
+        pl.Series("status", STATUSES, pl.String if weights is None else _STATUS).gather(
+            rows.spread(main.statuses, 3)
+        ),
         *(column.gather(places) for column in _figures(main, moments).select("group", *_OF_GROUP)),
     ]
     if weights is not None:
