@@ -77,7 +77,8 @@ def test_executors_give_the_in_memory_answer_and_a_saved_study_does_too(
 ):
     names = {"c00": "a.b `c`", "c02": "x; DROP TABLE y", "c03": "loss"}
     times = pl.from_epoch(pl.col("c04") * 86_400, "s").dt.replace_time_zone("UTC")
-    data = with_other_columns(survey(3000)).with_columns(times).rename(names)
+    others = pl.col("c05").cast(pl.Date), pl.duration(hours="c06").alias("c06")
+    data = with_other_columns(survey(3000)).with_columns(times, *others).rename(names)
     options = {"id": "id", "covariates": [names.get(name, name) for name in NAMED["covariates"]]}
     result = match(frame(spark, data), **options, memory_limit="1100KB")
     assert result.to_dict()["shards"] > 2

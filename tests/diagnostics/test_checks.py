@@ -62,7 +62,7 @@ def caught(data, **options):
     return [str(w.message).split(":")[0] for w in found]
 
 
-def test_dangers_are_warned_of_and_a_sound_study_is_quiet(capsys):
+def test_faults_are_warned_of_and_a_sound_study_is_quiet(capsys):
     rng = np.random.default_rng(0)
     assert caught(confounded(rng, 3000)) == []
     assert caught(random_table(rng, 500, 9), max_loss=0) == ["Poor overlap"]
