@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
+from uuid import UUID
 
 import numpy as np
 import polars as pl
@@ -34,7 +35,7 @@ class Engine(Backend):
         self.table = table
         self.memory = memory  # bytes for the work on one partition
         self.preparation = Preparation()
-        self._held: dict[int, Any] = {}
+        self._held: dict[UUID, Any] = {}
 
     @abstractmethod
     def keep_input(self, used: Sequence[str]) -> None:

@@ -5,7 +5,7 @@ memory `map` computes at once. An engine notes the call, and makes it where the 
 whenever a later step needs the result, so `work` must be a pure function.
 """
 
-import itertools
+import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -18,7 +18,6 @@ Other = TypeVar("Other")
 Schema = Mapping[str, Any]
 
 PART = "part"  # the column that says which partition a stored row is in
-_NUMBERS = itertools.count()
 
 
 class Partitioned(ABC, Generic[Value]):
@@ -63,7 +62,7 @@ class Stored(OnEngine[pl.DataFrame]):
 
     schema: Schema
     key: Sequence[str]
-    number: int = field(default_factory=_NUMBERS.__next__)
+    number: uuid.UUID = field(default_factory=uuid.uuid4)
 
 
 class PartNumber(OnEngine[int]):
