@@ -7,6 +7,7 @@ import os
 import signal
 import socket
 import sys
+import time
 from pathlib import Path
 
 import polars as pl
@@ -44,6 +45,8 @@ def cluster():
         "spark.sql.shuffle.partitions": 2,
         "spark.sql.session.timeZone": "+05:30",
         "spark.locality.wait": "0s",
+        # By default an executor hears of a new one, and copies to it, only a minute later.
+        "spark.storage.cachedPeersTtl": 0,
     }
     session = local_cluster(1024, settings)
     yield session, port
@@ -120,8 +123,17 @@ def executors():
     return sorted(pid for pid in ours if b"CoarseGrainedExecutorBackend" in commands[pid])
 
 
+def wait_for_two_executors(session):
+    """One that an earlier test killed is replaced, but not at once."""
+    deadline = time.monotonic() + 120
+    while session.sparkContext._jsc.sc().getExecutorMemoryStatus().size() < 3:  # with the driver
+        assert time.monotonic() < deadline
+        time.sleep(0.2)
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="it finds its executors in /proc")
-def test_a_lost_executor_changes_no_unit(spark, monkeypatch):
+def test_a_lost_executor_changes_no_unit(spark, cluster, monkeypatch):
+    wait_for_two_executors(cluster[0])
     data, options = survey(4000), {"weights": TIES, "max_loss": 1, "id": "id"}
     count, killed = sharded_search.ShardedMatches.count, []
 

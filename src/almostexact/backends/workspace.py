@@ -17,7 +17,7 @@ class Folder:
     """It is removed when nothing refers to it any more, or when Python exits."""
 
     def __init__(self, parent: "Folder | None" = None, prefix: str = "almostexact-work-") -> None:
-        self._parent = parent
+        self._parent = parent  # keeps it from being removed first
         with writing_to(Path(tempfile.gettempdir())):
             within = None if parent is None else parent.path
             self.path: Path = Path(tempfile.mkdtemp(prefix=prefix, dir=within))

@@ -107,9 +107,3 @@ class Weights:
 def dot(a: np.ndarray, b: np.ndarray) -> float:
     """A dot product that wakes no BLAS threads, whose number would change its rounding."""
     return float(np.einsum("i,i->", a, b))
-
-
-def effective_size(weights: Floats) -> float:
-    """Kish's: the number of equally weighted units that would be as precise."""
-    squares = dot(weights, weights)
-    return float(weights.sum()) ** 2 / squares if squares else 0.0
