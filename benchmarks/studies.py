@@ -88,6 +88,53 @@ def clusters(rng, rows):
     )
 
 
+def _mixed_covariates(rng, rows):
+    u, v, w, z = rng.standard_normal((4, rows))
+    a, b, c = rng.integers(0, 2, (3, rows))
+    return {"u": u, "v": 0.5 * u + 0.75**0.5 * v, "w": w, "z": z, "a": a, "b": b, "c": c}
+
+
+def steps(rng, rows):
+    """The outcome and the chance of treatment jump at the same values."""
+    x = _mixed_covariates(rng, rows)
+    high, middle = x["u"] > 0.4, np.abs(x["v"]) < 0.6
+    score = 0.9 * high - 0.7 * middle + 0.3 * x["a"] - 0.5
+    base = 4 * high - 3 * middle + 2 * (x["w"] > -1) + x["a"]
+    return _study(rng, x, score, base, 1 + 2 * high, _normal(rng))
+
+
+def three_way_interactions(rng, rows):
+    x = _mixed_covariates(rng, rows)
+    all_three, product = x["a"] * x["b"] * x["c"], x["a"] * x["u"] * x["w"]
+    score = 1.2 * all_three + 0.4 * product + 0.3 * x["u"] - 0.6
+    base = 5 * all_three + 2 * product + x["u"] + x["b"]
+    return _study(rng, x, score, base, 2 + x["b"] * x["c"], _normal(rng))
+
+
+def rare_outcome(rng, rows):
+    """About 5% have it."""
+    x, score, base = _covariates(rng, rows)
+    risk = expit(0.35 * base - 4.2)
+    effect = expit(0.35 * base - 3.8) - risk
+    table, chance, effect = _study(rng, x, score, risk, effect, lambda treated: 0)
+    return table.with_columns(y=pl.Series(rng.random(rows)) < pl.col("y")), chance, effect
+
+
+def poor_overlap(rng, rows):
+    """A fifth of the units have a chance of treatment under 5% or over 95%."""
+    x = _mixed_covariates(rng, rows)
+    score = 1.6 * x["u"] + 0.8 * x["v"] + x["a"] - 1
+    base = 2 * x["u"] + 0.5 * x["u"] ** 2 + x["v"] + x["w"] + 1.5 * x["a"]
+    return _study(rng, x, score, base, 2.0, _normal(rng))
+
+
+def noise_covariates(rng, rows):
+    """Forty covariates that predict nothing, which a model fitted to the matched rows could chase."""
+    x, score, base = _covariates(rng, rows)
+    x |= {f"n{j}": rng.integers(0, 3, rows) for j in range(40)}
+    return _study(rng, x, score, 0.3 * base, 2.0, _normal(rng))
+
+
 DESIGNS = {
     design.__name__: design
     for design in (
@@ -98,6 +145,11 @@ DESIGNS = {
         binary_outcome,
         continuous_confounders,
         clusters,
+        steps,
+        three_way_interactions,
+        rare_outcome,
+        poor_overlap,
+        noise_covariates,
     )
 }
 

@@ -14,6 +14,7 @@ LAYERS = [
     "reading",
     "backends",
     "encoding",
+    "models",
     "importance",
     "matching",
     "inference",

@@ -1,12 +1,13 @@
 """`match`: the one verb."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import wraps
 from pathlib import Path
-from typing import Any
+from typing import Any, ParamSpec
 
 from almostexact.diagnostics.checks import warnings_of
-from almostexact.options import DEFAULT_BINS, EngineOptions, Options
+from almostexact.options import DEFAULT_BINS, EngineOptions, Options, with_design
 from almostexact.options.declaration import parse
 from almostexact.pipeline import run_study
 from almostexact.reading.read_options import ReadOptions
@@ -14,7 +15,22 @@ from almostexact.result import Result, warn
 from almostexact.runtime.forking import require_thread_pool
 from almostexact.runtime.parallel import using_threads
 
+Arguments = ParamSpec("Arguments")
 
+
+def _filled_by_design(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Only out here can an option that was given be told from its default."""
+
+    @wraps(function)
+    def filled(*positional: Arguments.args, **given: Arguments.kwargs) -> Result:
+        result = function(*positional, **with_design(given))
+        warn(warnings_of(result._state, "att"))
+        return result
+
+    return filled
+
+
+@_filled_by_design
 def match(
     data: Any,
     *,
@@ -24,6 +40,10 @@ def match(
     id: str | None = None,
     treated: object = None,
     cluster: str | None = None,
+    design: str = "paper",
+    propensity: int | str | None = None,
+    balance: bool = False,
+    outcome_model: Any = "linear",
     method: str = "dame",
     weights: Mapping[str, float] | str | None = None,
     learner: Any = "ridge",
@@ -74,10 +94,22 @@ def match(
         The treated label, where it is not evident. All other labels are controls.
     cluster : column name, optional
         Makes intervals robust to dependence within these clusters.
+    design : "paper" (default) or "balanced"
+        "balanced" suits a study with many covariates, and matches every row. It sets `propensity=10`,
+        `balance=True`, `outcome_model="flexible"`, `learner="flexible"`, `holdout=False` and
+        `max_loss=0.5`. Any of those that you give overrides it.
+    propensity : number of strata or column name, optional
+        Match exactly on strata of the chance of treatment. A column holds your own score, which is
+        cut into 10 strata.
+    balance : bool, default False
+        Calibrate the weights, so that the arms' means agree on every covariate.
+    outcome_model : "linear" (default), "flexible" or a scikit-learn regressor
+        The model that corrects the estimate for what differences remain.
     method : "dame" (default), "flame", "hybrid", "malts" or "dame-malts"
     weights : {covariate: weight} or "permutation", optional
         Fixed importance: given, or learned once from the learner.
-    learner : "ridge" (default), "boosting" or a scikit-learn estimator
+    learner : "ridge" (default), "boosting", "flexible" or a scikit-learn estimator
+        The model of the outcome that importance is learned from.
     holdout : share, table, path, "crossfit" or False, default 0.25
         The rows that importance is learned on. A share is split off within each arm, up to 25,000
         rows of each, and is never matched. "crossfit" rotates it and pools the results. False
@@ -131,6 +163,9 @@ def match(
     >>> result = ae.match(data, treatment="quit", outcome="weight_gain", id="id")
     >>> round(result.effect("att").estimate, 1)
     3.5
+    >>> result = ae.match(data, treatment="quit", outcome="weight_gain", design="balanced")
+    >>> result.effect("att").n
+    403
     """
     given = dict(locals())
     options, place = parse(Options, given), parse(EngineOptions, given)
@@ -138,7 +173,7 @@ def match(
     require_thread_pool()
     with using_threads(options.threads):
         study = run_study(data, holdout, options, reading, place)
-        warn(warnings_of(study, "att"))
+        warnings_of(study, "att")
     return Result(study)
 
 

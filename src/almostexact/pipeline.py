@@ -19,9 +19,10 @@ from almostexact.encoding import holdout as holdouts
 from almostexact.encoding.data import EncodedData, Observations
 from almostexact.encoding.encode import Encoded, encode
 from almostexact.errors import InputError, count, option
-from almostexact.importance.learn import Importance
+from almostexact.importance.importance import Importance
 from almostexact.inference.design import Design
 from almostexact.inference.estimation import Estimation
+from almostexact.inference.modelled import Modelled
 from almostexact.inference.outcome import Outcome
 from almostexact.inference.weights import ARMS
 from almostexact.matching.matches import Matches
@@ -29,6 +30,7 @@ from almostexact.matching.methods import matcher_for
 from almostexact.matching.methods.base import Matcher
 from almostexact.matching.rules import Rules
 from almostexact.matching.sharded_search import match_in_shards
+from almostexact.models.strata import Strata
 from almostexact.options import EngineOptions, Options
 from almostexact.options.combinations import check_combinations
 from almostexact.reading.frames import is_path
@@ -54,16 +56,8 @@ def run_study(
     wants_holdout = options.holdout == "table" and options.fixed is None
     if engine != "memory":
         _check_sharded(engine, matcher)
-    for name, value in (
-        () if is_path(data) or (wants_holdout and is_path(holdout)) else reading.given().items()
-    ):
-        if engine != "memory":
-            raise not_offered(
-                engine, name, value, "it says how to read a file, but the data is a table"
-            )
-        raise InputError(
-            f"{option(name)} says how to read a file, but the data is a table. Leave it out."
-        )
+    if not is_path(data) and not (wants_holdout and is_path(holdout)):
+        _refuse_reading(engine, reading)
 
     with ExitStack() as on_failure:
         backend = open_data(data, engine, place.memory_limit, options, reading)
@@ -73,9 +67,8 @@ def run_study(
         if wants_holdout:
             own = open_holdout(holdout, backend, place.memory_limit, reading)
             on_failure.callback(own.close)
-            separate = encode(
-                own, replace(options, id=None, cluster=None), encoded.encoder.covariates
-            )
+            plain = replace(options, id=None, cluster=None)
+            separate = encode(own, plain, encoded.encoder.covariates)
             _check_holdout(separate)
         design, learned_on = _design(encoded, separate, matcher)
         estimation = _estimation(encoded, design)
@@ -94,6 +87,14 @@ def run_study(
             summary_of(study)
         on_failure.pop_all()
     return study
+
+
+def _refuse_reading(engine: str, reading: ReadOptions) -> None:
+    reason = "says how to read a file, but the data is a table"
+    for name, value in reading.given().items():
+        if engine != "memory":
+            raise not_offered(engine, name, value, f"it {reason}")
+        raise InputError(f"{option(name)} {reason}. Leave it out.")
 
 
 def _check_sharded(engine: str, matcher: Matcher) -> None:
@@ -125,20 +126,23 @@ def _design(encoded: Encoded, separate: Encoded | None, matcher: Matcher) -> tup
     """The design, and the number of rows that its first loss was learned on."""
     options, backend = matcher.options, encoded.backend
     ranks = holdouts.holdouts(encoded.counts.included, options)
-    learned = [_learn(encoded, separate, own, matcher) for own in ranks]
-    importances, held = (
-        [own for own, _ in learned],
-        [holdouts.at_ranks(encoded, own) for own in ranks],
+    completed, strata = _completed(encoded), None
+    if options.propensity is not None:
+        strata = Strata.fit(encoded, completed[0])
+        encoded, completed = strata.added(encoded, completed)
+        separate = separate and strata.added(separate, [separate.rows.map(attrgetter("data"))])[0]
+        matcher = type(matcher)(replace(options, exact=(*options.exact, strata.covariate.name)))
+    importances, learned_on = zip(
+        *(_learn(encoded, separate, own, matcher) for own in ranks), strict=True
     )
+    held = [holdouts.at_ranks(encoded, own) for own in ranks]
     rows, sharded = encoded.rows, None
     stops: Sequence[str | None] = [None]
     if isinstance(backend, Engine):
-        sharded = match_in_shards(
-            encoded, held[0], importances[0], Rules.of(options, importances[0])
-        )
+        rules = Rules.of(matcher.options, importances[0])
+        sharded = match_in_shards(encoded, held[0], importances[0], rules)
         rows, runs = sharded.rows, [[sharded.matches]]
     else:
-        completed = _completed(encoded)
         seconds = math.inf if options.max_seconds is None else options.max_seconds
         seconds /= len(ranks) * len(completed)
         runs = [
@@ -150,11 +154,20 @@ def _design(encoded: Encoded, separate: Encoded | None, matcher: Matcher) -> tup
         ]
         stops = [only_part(run).groups.stop for own in runs for run in own]
     design = Design(
-        options, backend, encoded.encoder, encoded.counts, rows, runs, importances, stops, sharded
+        options,
+        backend,
+        encoded.encoder,
+        encoded.counts,
+        rows,
+        runs,
+        importances,
+        stops,
+        sharded,
+        strata,
     )
     if options.cluster is not None:
         design.clusters(options.cluster)
-    return design, learned[0][1]
+    return design, learned_on[0]
 
 
 def _learn(
@@ -166,11 +179,8 @@ def _learn(
     notice = None
     if options.fixed is not None:
         covariates = encoded.encoder.covariates
-        return matcher.learn(
-            Observations(
-                covariates, np.zeros((len(covariates), 0), np.uint8), np.zeros(0, bool), None
-            )
-        ), 0
+        codes, treated = np.zeros((len(covariates), 0), np.uint8), np.zeros(0, bool)
+        return matcher.learn(Observations(covariates, codes, treated, None)), 0
     if options.holdout in ("table", "none"):
         ranks = None
         if isinstance(encoded.backend, Engine) and source.counts.included.max() > MOST_TRAINING:
@@ -207,11 +217,10 @@ def _estimation(encoded: Encoded, design: Design) -> Estimation | None:
     if design.options.outcome is None:
         return None
     values: Partitioned[Any] = encoded.outcome if design.sharded is None else design.sharded.outcome
-    estimation = Estimation(
-        design, Outcome.of(design.options.outcome, design.backend, design.rows, values)
-    )
-    if (
-        design.sharded is None
-    ):  # the CATEs are part of the match; an engine finds them with the effects
+    outcome = Outcome.of(design.options.outcome, design.backend, design.rows, values)
+    modelled = None if design.options.linear else Modelled.of(design, outcome)
+    estimation = Estimation(design, outcome, modelled)
+    # The CATEs are part of the match. An engine finds them with the effects.
+    if design.sharded is None:
         _ = estimation.outcome_moments
     return estimation

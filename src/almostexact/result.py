@@ -8,11 +8,13 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, overload
 
+from almostexact.backends.opening import open_new_rows
 from almostexact.diagnostics.balance import balances
 from almostexact.diagnostics.checks import warnings_of, why_nothing_matched
 from almostexact.diagnostics.sensitivity import Sensitivity, sensitivity
 from almostexact.errors import InputError, MatchWarning
-from almostexact.inference.effects import Effect
+from almostexact.inference.effects import INTERVALS, Effect
+from almostexact.inference.prediction import Predictor
 from almostexact.inference.smoothing import smooth
 from almostexact.inference.subgroups import Subgroups, subgroup_effects
 from almostexact.inference.tradeoff import tradeoff
@@ -25,6 +27,7 @@ from almostexact.reporting.steps import steps
 from almostexact.reporting.summary import summary_of
 from almostexact.runtime.arrays import Floats
 from almostexact.runtime.forking import require_thread_pool
+from almostexact.runtime.parallel import using_threads
 from almostexact.runtime.writing import write_text
 from almostexact.study import Study
 
@@ -180,6 +183,7 @@ class Result:
         by: None = ...,
         cluster: str | None = ...,
         level: float = ...,
+        interval: str = ...,
     ) -> Effect: ...
 
     @overload
@@ -191,6 +195,7 @@ class Result:
         by: str,
         cluster: str | None = ...,
         level: float = ...,
+        interval: str = ...,
     ) -> Any: ...
 
     def effect(
@@ -201,6 +206,7 @@ class Result:
         by: str | None = None,
         cluster: str | None = None,
         level: float = 0.95,
+        interval: str = "population",
     ) -> Any:
         """An average effect with its standard error, interval and p-value.
 
@@ -214,6 +220,9 @@ class Result:
         cluster : column name, optional
             Make errors robust to dependence within clusters. Default: the one given to `match`.
         level : float, default 0.95
+        interval : "population" (default) or "sample"
+            Whether the interval is for the population that these units were drawn from, or for the
+            effect on these very units. The second is narrower where effects vary.
 
         Examples
         --------
@@ -223,16 +232,13 @@ class Result:
         ['female', 'male']
         """
         cluster = None if cluster is None else column_name("cluster", cluster)
-        estimand, adjust, level = (
-            checked_estimand(estimand),
-            flag("adjust", adjust),
-            checked_level(level),
-        )
+        estimand, adjust = checked_estimand(estimand), flag("adjust", adjust)
+        level, interval = checked_level(level), choice("interval", interval, INTERVALS)
         if by is not None:
             estimation = self._study.estimation()
             subgroups = Subgroups.of(estimation.design, column_name("by", by))
             table, cautions = subgroup_effects(
-                estimation, subgroups, estimand, adjust, cluster, level
+                estimation, subgroups, estimand, adjust, cluster, level, interval
             )
             warn(cautions)
             return tables.give(self._study, table)
@@ -241,7 +247,7 @@ class Result:
             warn(warning for warning in warnings_of(self._study, estimand) if warning not in said)
         on_arrays = self._state.engine == "memory" and not (cluster or self._state.options.cluster)
         study = self._state if on_arrays else self._study
-        return study.estimates([(estimand, adjust)], cluster)[0].effect(level)
+        return study.estimates([(estimand, adjust)], cluster)[0].effect(level, interval)
 
     def weights(self, estimand: str = "att") -> Floats:
         """Each input row's weight. The weighted difference in means is the unadjusted effect.
@@ -277,7 +283,8 @@ class Result:
 
         There is a row for each numeric covariate and each level of the others. `smd_unmatched`
         compares the estimand's unmatched units with its matched ones. `ess_treated` and
-        `ess_control` are the arms' effective sample sizes.
+        `ess_control` are the arms' effective sample sizes. With calibration, "after" includes it, and
+        `smd_matched` is the difference after matching alone.
 
         >>> result.balance()["smd_after"].abs().max() < 0.25
         True
@@ -316,6 +323,27 @@ class Result:
             raise InputError(f"There are no CATEs to smooth. {why_nothing_matched(self._study)}")
         return smooth(estimation)
 
+    def predict(self, new_rows: Any, *, level: float = 0.95) -> Any:
+        """The effect (CATE) for each of any rows, with an interval, from a flexible model.
+
+        `new_rows` is a table or a path, with the study's covariates. `loss` is that of a row's nearest
+        match, in the arm where that is worse. `unseen` marks a level that the study lacks, `far` a row
+        with no close match or with a value outside the study's range, and `note` says which.
+
+        >>> result.predict(data.head(2)).columns
+        ['cate', 'ci_low', 'ci_high', 'loss', 'unseen', 'far', 'note']
+        """
+        level, predictor = checked_level(level), self._predictor
+        table = open_new_rows(new_rows, self._study.design.backend.table, self._study.reading)
+        with using_threads(self._study.options.threads):
+            found, cautions = predictor.predict(table, level)
+        warn(cautions)
+        return table.give(found, by_row=True)
+
+    @cached_property
+    def _predictor(self) -> Predictor:
+        return Predictor(self._study.estimation("Prediction"))
+
     def audit(self, predictions: Any) -> Audit:
         """Check another model's effects against the groups.
 
@@ -330,8 +358,8 @@ class Result:
     def plot(self, kind: str, estimand: str = "att", *, by: str | None = None) -> "Figure":
         """A matplotlib figure.
 
-        `kind` is "importance", "matched_on", "balance", "cates", "subgroups" or "tradeoff". `by`
-        names the subgroups' column; by default it is the most important covariate of few levels.
+        `kind` is "importance", "matched_on", "balance", "overlap", "cates", "subgroups" or "tradeoff".
+        `by` names the subgroups' column; by default it is the most important covariate of few levels.
 
         >>> result.plot("balance").savefig(folder / "balance.png")
         """

@@ -10,7 +10,7 @@ import polars as pl
 import pytest
 
 import almostexact as ae
-from almostexact.importance.learn import Importance
+from almostexact.importance.importance import Importance
 from almostexact.importance.loss import Loss
 from almostexact.matching.lattice import Processed, in_order
 from almostexact.matching.methods.base import Matcher

@@ -101,6 +101,20 @@ def open_holdout(holdout: Any, data: Backend, limit: int | None, reading: ReadOp
     return backend
 
 
+def open_new_rows(rows: Any, seen: Table, reading: ReadOptions) -> Table:
+    """In memory, and read as the study's own table was."""
+    if native := _native_engine(rows):
+        from almostexact.reading.arrow import from_arrow
+
+        table = from_arrow(
+            rows.toArrow() if native == "spark" else rows.fetch_arrow_table(), "the new rows"
+        )
+    else:
+        table = read_table(rows, reading.for_another_file(), "the new rows")
+    table = table.answering_to(seen.frame.columns)
+    return retyping.retyped(table, retyping.retyped_as_in(table, seen))
+
+
 def _opened(data: Any, engine: str, limit: int | None, reading: ReadOptions, name: str) -> Backend:
     if engine == "memory":
         return Memory(read_table(data, reading, name))

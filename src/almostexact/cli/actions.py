@@ -28,7 +28,7 @@ def match(
         exports = folder.EXPORTS.get(str(options["engine"]).lower(), folder.EXPORTS["memory"])
         place = Path(out).expanduser()
         with locked(place, shared=True):
-            folder.check_destination(place, input_files(file, options["holdout"]), exports)
+            folder.check_destination(place, input_files(file, options.get("holdout")), exports)
     elif confidential:
         raise InputError(
             f"{option('confidential')} is about the report, which only {option('out')} writes."

@@ -8,7 +8,7 @@ import almostexact as ae
 from almostexact.cli import values
 from almostexact.cli.flags import flag, with_flags
 from almostexact.cli.terminal import attended, say
-from almostexact.options import COLUMNS, EngineOptions, Options
+from almostexact.options import COLUMNS, DESIGNS, EngineOptions, Options
 from almostexact.options.declaration import declared
 from almostexact.reading.read_options import ReadOptions
 
@@ -51,6 +51,7 @@ Json = Annotated[bool, flag(OUTPUT, None, "Print only the summary, as JSON.", "-
 def match(
     file: File,
     *,
+    context: typer.Context,
     by: Annotated[
         Text, flag(OUTPUT, "COLUMN", "Also give the ATT in each of this column's levels.")
     ] = None,
@@ -70,7 +71,11 @@ def match(
     with attended():
         from almostexact.cli import actions
 
-        actions.match(file, by, out, confidential, as_json, **values.converted(options))
+        # A design sets only those of its options whose flags were not typed.
+        sources = {name: context.get_parameter_source(name) for name in DESIGNS["balanced"]}
+        untyped = {name for name, source in sources.items() if source and source.name == "DEFAULT"}
+        given = {name: value for name, value in options.items() if name not in untyped}
+        actions.match(file, by, out, confidential, as_json, **values.converted(given))
 
 
 @app.command()

@@ -48,6 +48,12 @@ def holdout(text: str) -> object:
     return False if text.lower() in ("false", "none", "no") else _number(text)
 
 
+def propensity(text: str | None) -> object:
+    if text is None or text.lower() == "none":
+        return None
+    return int(text) if text.lstrip("-").isdecimal() else text
+
+
 def bins(text: str) -> object:
     def rule(value: str) -> object:
         if ":" in value:
@@ -69,6 +75,7 @@ def converted(arguments: dict[str, Any]) -> dict[str, Any]:
         "weights": weights,
         "bins": bins,
         "holdout": holdout,
+        "propensity": propensity,
     }
     found = {
         name: readers[name](value) if name in readers else value

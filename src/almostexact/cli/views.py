@@ -36,7 +36,7 @@ def members(design: Design, unit: Unit) -> list[Section]:
     )
     others = pl.concat([others.filter(treated=arm).head(_PER_ARM) for arm in (True, False)])
     rows, options = [unit.row, *others["row"]], design.options
-    dropped = dict(zip(design.encoder.names, unit.group.dropped, strict=True))
+    dropped = dict(zip(design.encoder.inputs, unit.group.dropped, strict=False))
     names = [*filter(None, [options.id, options.outcome]), *dropped]
     lines = [["row", *map(str, rows)]]
     for column in design.backend.fetch(np.array(rows), names):

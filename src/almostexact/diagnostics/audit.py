@@ -9,13 +9,13 @@ import polars as pl
 from scipy.special import ndtr
 
 from almostexact.backends.partitioned import Partitioned
-from almostexact.diagnostics.repeats import hashed
 from almostexact.errors import InputError
 from almostexact.inference.analysis import Analysis
 from almostexact.inference.design import Design
 from almostexact.inference.estimation import Estimation
 from almostexact.matching.main_groups import MainGroups
 from almostexact.runtime.arrays import Bools, Floats, Ints
+from almostexact.runtime.hashing import hashed
 
 FALSE_DISCOVERIES = 0.05
 MOST_GROUPS = 500_000  # that an engine brings to the driver

@@ -43,9 +43,16 @@ def balances(study: Study, estimands: Sequence[str]) -> list[pl.DataFrame]:
     if lacking := [estimand for estimand in estimands if estimand not in known]:
         design = study.design
         data = design.rows.map(attrgetter("data"))
-        sums = [data.map(_balance_sums, design.weights, estimand) for estimand in lacking]
-        for estimand, summed in zip(lacking, design.backend.totals(sums, "Balance"), strict=True):
-            known[estimand] = _balance_table(summed, estimand)
+        stages = [design.weights]
+        if study.options.balance:
+            stages.append(design.weights.map(Weights.with_calibrated, None))
+        asked = [data.map(_balance_sums, own, estimand) for estimand in lacking for own in stages]
+        sums = iter(design.backend.totals(asked, "Balance"))
+        for estimand in lacking:
+            table = known[estimand] = _balance_table(next(sums), estimand)
+            if study.options.balance:
+                matched = _balance_table(next(sums), estimand)["smd_after"].alias("smd_matched")
+                table.insert_column(table.get_column_index("smd_after"), matched)
     return [known[estimand] for estimand in estimands]
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from almostexact.diagnostics import covariates, matches, repeats, values
+from almostexact.diagnostics import covariates, matches, overlap, repeats, values
 from almostexact.diagnostics.balance import balances
 from almostexact.diagnostics.evidence import Evidence, gather_evidence
 from almostexact.inference.design import Design
@@ -66,13 +66,18 @@ def _warnings(study: Study, estimand: str) -> list[str]:
     (balance,), offered = balances(study, [estimand]), design.counts.offered
     arms = [int(arm) for arm in ARMS[estimand]]
     targets = float(_targets(design)[arms].sum())
-    found += matches.poor_overlap(design, evidence, targets / offered[arms].sum(), estimand)
+    apart, share_apart = overlap.no_counterpart(design, estimand)
+    share = targets / offered[arms].sum()
+    found += apart
+    if not apart or share + share_apart < matches.LEAST_MATCHED:
+        found += matches.poor_overlap(design, evidence, share, estimand)
     for donors in (1 - arm for arm in arms):
         size = balance["ess_treated" if donors else "ess_control"][0]
         found += matches.extreme_weights(
             study.options, size, offered[donors], targets, bool(donors)
         )
-    return found + matches.leftover_imbalance(design, balance, faults.covariates)
+    found += matches.leftover_imbalance(design, balance, faults.covariates)
+    return found + matches.imbalance_before_calibration(balance, faults.covariates)
 
 
 def _targets(design: Design) -> Floats:

@@ -10,6 +10,7 @@ from almostexact.diagnostics.repeats import Units
 from almostexact.encoding.data import EncodedRows, Observations
 from almostexact.encoding.encode import by_arm
 from almostexact.encoding.encoder import Encoder
+from almostexact.encoding.sampling import drawn
 from almostexact.reading.table import Table
 from almostexact.runtime.arrays import Floats, Ints
 from almostexact.study import Study
@@ -34,7 +35,8 @@ def gather_evidence(study: Study) -> Evidence:
     design, backend, encoder = study.design, study.design.backend, study.design.encoder
     outcome = None if study.options.outcome is None else study.estimation().outcome.values
     sizes = design.row_counts.included
-    parts = backend.parts(design.rows.map(_of_partition, outcome, sizes), "Checking the study")
+    found = design.rows.map(_of_partition, outcome, sizes, len(encoder.inputs))
+    parts = backend.parts(found, "Checking the study")
     numbers, probes, extremes, fingerprints = zip(*parts, strict=True)
     probe = Observations.stack(probes)
     if len(parts) > 1:
@@ -51,23 +53,18 @@ def gather_evidence(study: Study) -> Evidence:
 
 
 def _of_partition(
-    rows: EncodedRows, outcome: Floats | None, sizes: Ints
+    rows: EncodedRows, outcome: Floats | None, sizes: Ints, inputs: int
 ) -> tuple[Ints, Observations, Floats, Ints]:
-    """Rows are drawn by a hash of their numbers, so the partitions make no difference."""
-    numbers, chosen = rows.included_numbers, None
-    if sizes.max() > PROBED:
-        limits = (np.minimum(PROBED / sizes, 1) * 2**32).astype(np.uint64)
-        luck = repeats.hashed(numbers) >> np.uint64(32)
-        chosen = np.flatnonzero(luck < limits.max())
-        chosen = chosen[luck[chosen] < limits[rows.data.treated[chosen].astype(int)]]
-        numbers = numbers[chosen]
+    chosen = drawn(rows.included_numbers, rows.data.treated, sizes, PROBED)
+    numbers = rows.included_numbers if chosen is None else rows.included_numbers[chosen]
     ends = (
         np.zeros(0)
         if outcome is None or not len(outcome)
         else np.array([outcome.min(), outcome.max()])
     )
-    prints = repeats.fingerprints(rows.data, outcome, int(sizes.sum()))
-    return numbers, Observations.of(rows.data, outcome, chosen), ends, prints
+    data = rows.data.first(inputs)
+    prints = repeats.fingerprints(data, outcome, int(sizes.sum()))
+    return numbers, Observations.of(data, outcome, chosen), ends, prints
 
 
 def _count_units(encoder: Encoder, names: list[str], table: Table) -> list[Units]:

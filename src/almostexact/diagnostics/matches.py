@@ -7,6 +7,7 @@ import polars as pl
 
 from almostexact.diagnostics.balance import MISSING_LEVEL, worst_lines
 from almostexact.diagnostics.evidence import Evidence
+from almostexact.diagnostics.overlap import without_counterpart
 from almostexact.errors import count, listing, option
 from almostexact.inference.design import Design
 from almostexact.inference.effects import WHOM
@@ -39,6 +40,14 @@ def nothing_matched(design: Design, evidence: Evidence) -> str:
         return (
             "Nothing was matched: the arms share no value of any covariate. Use coarser "
             f"{option('bins')} or other covariates."
+        )
+    if (
+        design.strata is not None
+        and without_counterpart(design).sum() == design.counts.offered.sum()
+    ):
+        return (
+            "Nothing was matched: the covariates tell the arms apart, so no unit has a counterpart "
+            "with a like chance of treatment. Leave out any covariate that the treatment decides."
         )
     cause = f" The arms share no value of {listing(apart)}." if apart else ""
     return (
@@ -126,23 +135,17 @@ def leftover_imbalance(
     """`explained` are covariates whose imbalance another warning accounts for."""
     if not (np.abs(balance["smd_after"].to_numpy()) > MOST_IMBALANCE).any():
         return []
-    # A unit with a gap is matched to units without one, which unbalances gaps that fell at random.
-    is_gap = pl.col("level").eq_missing(MISSING_LEVEL)
-    lines = balance.filter(
-        pl.col("smd_after").abs() > MOST_IMBALANCE,
-        ~is_gap | (pl.col("smd_before").abs() > MOST_IMBALANCE),
-        ~pl.col("covariate").is_in(pl.Series(list(explained), dtype=pl.String).implode()),
-    )
-    worst = worst_lines(lines, "smd_after").with_columns(is_gap=is_gap)
+    worst = _unbalanced(balance, "smd_after", explained)
     aside = np.array(design.encoder.names)[design.screened].tolist()
     was_screened = worst["covariate"].is_in(pl.Series(aside, dtype=pl.String).implode())
     used, unused = worst.filter(~was_screened), worst.filter(was_screened)
-    opening = f"after matching the arms differ by over {MOST_IMBALANCE} standard deviations in"
+    stage = "matching and calibration" if design.options.balance else "matching"
+    opening = f"after {stage} the arms differ by over {MOST_IMBALANCE} standard deviations in"
     found = []
     if used.height:
         found.append(
             f"Leftover imbalance: {opening} {_differences(used)}. The adjusted estimate relies on "
-            f"regression for that.{_to_match_closer(design, used)}"
+            f"regression for that.{_to_balance(design.options)}{_to_match_closer(design, used)}"
         )
     if unused.height:
         found.append(
@@ -153,15 +156,49 @@ def leftover_imbalance(
     return found
 
 
+def imbalance_before_calibration(balance: pl.DataFrame, explained: Collection[str]) -> list[str]:
+    """Calibration makes means agree, but does not bring the members of a group any closer."""
+    if "smd_matched" not in balance.columns:
+        return []
+    lines = balance.filter(pl.col("smd_after").abs() <= MOST_IMBALANCE)
+    worst = _unbalanced(lines, "smd_matched", explained)
+    if worst.is_empty():
+        return []
+    return [
+        f"Imbalance before calibration: matching left the arms over {MOST_IMBALANCE} standard "
+        f"deviations apart in {_differences(worst)}. The weights close that gap, but the groups do "
+        "not, so read the effects of single groups with care."
+    ]
+
+
+def _unbalanced(balance: pl.DataFrame, column: str, explained: Collection[str]) -> pl.DataFrame:
+    """Each such covariate's worst line, with the difference as `smd`."""
+    # A unit with a gap is matched to units without one, which unbalances gaps that fell at random.
+    is_gap = pl.col("level").eq_missing(MISSING_LEVEL)
+    lines = balance.filter(
+        pl.col(column).abs() > MOST_IMBALANCE,
+        ~is_gap | (pl.col("smd_before").abs() > MOST_IMBALANCE),
+        ~pl.col("covariate").is_in(pl.Series(list(explained), dtype=pl.String).implode()),
+    )
+    return worst_lines(lines, column).with_columns(is_gap=is_gap, smd=pl.col(column))
+
+
+def _to_balance(options: Options) -> str:
+    if options.balance:
+        return ""
+    remedy = option("design", "balanced") if options.design == "paper" else option("balance", True)
+    return f" {remedy} balances all covariates at once."
+
+
 def _differences(lines: pl.DataFrame) -> str:
-    rows = lines.select("covariate", "is_gap", "smd_after").rows()
+    rows = lines.select("covariate", "is_gap", "smd").rows()
     return listing((f"{'missing ' if gap else ''}{name} ({smd:.2f})" for name, gap, smd in rows), 5)
 
 
 def _to_match_closer(design: Design, lines: pl.DataFrame) -> str:
     """A remedy for the worst covariate that has one."""
     options, encoder = design.options, design.encoder
-    for name in lines.filter(~pl.col("is_gap"))["covariate"]:
+    for name in filter(encoder.inputs.__contains__, lines.filter(~pl.col("is_gap"))["covariate"]):
         j = encoder.names.index(name)
         covariate, kept = encoder.covariates[j], design.counts.kept[j] / design.counts.matched
         binned = covariate.cuts is not None

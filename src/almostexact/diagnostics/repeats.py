@@ -18,6 +18,7 @@ from almostexact.encoding.selection import is_id_name
 from almostexact.errors import option
 from almostexact.reading.table import Table
 from almostexact.runtime.arrays import Bools, Floats, Ints
+from almostexact.runtime.hashing import hashed, mixed
 
 _PERSON = (
     "patient|subject|person|participant|respondent|individual|customer|client|user|member|student"
@@ -32,7 +33,6 @@ _FEWEST_UNITS = 8
 _KEPT_ROWS = 100_000
 _FINGERPRINTS = 3_000
 _FEWEST_KEPT = 500  # values
-_MIXER = np.uint64(0x9E3779B97F4A7C15)
 _ALL = 2**64 - 1
 
 
@@ -123,21 +123,6 @@ def _is_threshold(units: Units) -> bool:
     return bool(np.count_nonzero(np.diff(in_arm)) <= 1)
 
 
-def _mixed(hashes: Ints | np.uint64, values: np.ndarray) -> Ints:
-    bits = (values + 0.0).view(np.uint64) if values.dtype.kind == "f" else values.astype(np.uint64)
-    mixed = bits >> np.uint64(32)
-    mixed ^= bits
-    mixed ^= hashes
-    mixed *= _MIXER
-    mixed ^= mixed >> np.uint64(29)
-    mixed *= _MIXER
-    return mixed
-
-
-def hashed(values: np.ndarray) -> Ints:
-    return _mixed(_MIXER, values)
-
-
 def fingerprints(data: EncodedData, outcome: Floats | None, all_rows: int) -> Ints:
     """For some rows, with all their copies: hashes of the outcome, and of the arm and covariates.
 
@@ -155,14 +140,14 @@ def fingerprints(data: EncodedData, outcome: Floats | None, all_rows: int) -> In
     for j in name_order(data.names):
         values = data.covariates[j].values
         own = data.codes[j, kept] if values is None else np.nan_to_num(values[kept], nan=np.inf)
-        profiles = _mixed(profiles, own)
+        profiles = mixed(profiles, own)
     return np.array([outcomes[kept], profiles])
 
 
 def duplicated_rows(prints: Ints, has_quantities: bool) -> list[str]:
     """`has_quantities` says that some covariate has many values."""
     outcomes, profiles = prints
-    _, firsts, copies = np.unique(_mixed(outcomes, profiles), return_index=True, return_counts=True)
+    _, firsts, copies = np.unique(mixed(outcomes, profiles), return_index=True, return_counts=True)
     if len(copies) < 30 or copies.sum() < 1.1 * len(copies):
         return []
     all_alike = any(np.mean(copies % times == 0) > 0.95 for times in (2, 3, 5, 7))

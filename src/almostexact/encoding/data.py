@@ -64,6 +64,15 @@ class EncodedData:
         covariates = tuple(c for c, keep in zip(self.covariates, chosen, strict=True) if keep)
         return replace(self, covariates=covariates, codes=self.codes[chosen])
 
+    def first(self, count: int) -> Self:
+        """The same rows, with the first few covariates alone."""
+        return replace(self, covariates=self.covariates[:count], codes=self.codes[:count])
+
+    def with_covariate(self, coded: tuple[Covariate, Ints]) -> Self:
+        """The same rows, with one more covariate at the end."""
+        covariates, codes = (*self.covariates, coded[0]), np.vstack([self.codes, coded[1]])
+        return replace(self, covariates=covariates, codes=codes)
+
 
 @dataclass(frozen=True)
 class Observations(EncodedData):

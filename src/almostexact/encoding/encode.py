@@ -7,9 +7,9 @@ from operator import attrgetter
 import numpy as np
 import polars as pl
 
-from almostexact.backends.backend import Backend
+from almostexact.backends.backend import Backend, Frames
 from almostexact.backends.engine import Engine, numbered
-from almostexact.backends.partitioned import Partitioned, Single, Stored
+from almostexact.backends.partitioned import Partitioned, Single
 from almostexact.encoding.by_scanning import fit_by_scanning
 from almostexact.encoding.data import Covariate, EncodedRows
 from almostexact.encoding.encoder import REASONS, Encoder, encode_as
@@ -60,7 +60,7 @@ class Encoded:
     outcome: Partitioned[Floats | None]
     counts: RowCounts
     earlier: dict[int, Ints]  # for each chunk: the included rows before it, by arm
-    stored: Stored | None  # on an engine, the rows in their `RowFormat`
+    stored: Frames | None  # on an engine, the rows in their `RowFormat`
 
 
 def encode(backend: Backend, options: Options, like: Sequence[Covariate] = ()) -> Encoded:

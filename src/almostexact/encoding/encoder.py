@@ -35,6 +35,16 @@ class Encoder:
     notices: tuple[str, ...] = ()
 
     @property
+    def stratum(self) -> Covariate | None:
+        """The propensity stratum. It is the last covariate, and is added after encoding."""
+        return self.covariates[-1] if self.options.propensity is not None else None
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        """The covariates that are columns of the input."""
+        return self.names[: -1 if self.stratum else None]
+
+    @property
     def names(self) -> tuple[str, ...]:
         return tuple(covariate.name for covariate in self.covariates)
 

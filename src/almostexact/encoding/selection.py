@@ -54,7 +54,7 @@ def choose_covariates(
 
 
 def default_candidates(table: Table, options: Options) -> list[str]:
-    roles = (options.treatment, options.outcome, options.id, options.cluster)
+    roles = (options.treatment, options.outcome, options.id, options.cluster, options.score)
     return list(
         dict.fromkeys([*(c for c in table.frame.columns if c not in roles), *options.exact])
     )

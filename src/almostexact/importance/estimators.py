@@ -1,6 +1,5 @@
 """Fit a user's learner, or boosting, on the holdout, and measure its error out of sample."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from functools import cache
 from typing import Any
@@ -9,6 +8,7 @@ import numpy as np
 
 from almostexact.encoding.data import Observations, name_order
 from almostexact.errors import InputError, option, shorten
+from almostexact.models.regressors import seeded_copy
 from almostexact.runtime.arrays import Bools, Floats, Ints
 
 _FOLDS = 3
@@ -138,7 +138,6 @@ def _splits(treated: Bools, generator: np.random.Generator) -> Iterator[tuple[In
 
 
 def _prototype(learner: Any, seed: int) -> Any:
-    from sklearn.base import clone
     from sklearn.ensemble import HistGradientBoostingRegressor
     from sklearn.linear_model import RidgeCV
 
@@ -148,16 +147,4 @@ def _prototype(learner: Any, seed: int) -> Any:
         learner = HistGradientBoostingRegressor(
             max_iter=30, learning_rate=0.25, max_leaf_nodes=12, early_stopping=False
         )
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            model = clone(learner)
-        unseeded = [
-            k for k, v in model.get_params().items() if k.endswith("random_state") and v is None
-        ]
-        return model.set_params(**dict.fromkeys(unseeded, seed % 2**32)) if unseeded else model
-    except (TypeError, RuntimeError) as error:
-        raise InputError(
-            f"The learner {type(learner).__name__} cannot be copied for fitting. Give "
-            f"{option('learner')} a scikit-learn estimator, with get_params."
-        ) from error
+    return seeded_copy(learner, seed, "learner")

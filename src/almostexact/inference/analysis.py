@@ -24,6 +24,10 @@ class Regression:
     weights: Weights
     features: Features
     outcome: Floats  # less its origin
+    modelled: Floats | None = None  # rows by arms: its cross-fitted predictions, if there are any
+
+    def offset(self, arm: int) -> Floats | None:
+        return None if self.modelled is None else self.modelled[:, arm]
 
     @cached_property
     def arms(self) -> tuple[Bools, Bools]:
@@ -35,7 +39,10 @@ class Regression:
         return [self.weights.reuse * arm for arm in self.arms]
 
     def sums(self) -> list[ArmSums]:
-        return [ArmSums.of(self.features, self.outcome, own) for own in self.donor_weights]
+        left = self.outcome
+        if self.modelled is not None:
+            left = left - np.where(self.weights.treated, self.modelled[:, 1], self.modelled[:, 0])
+        return [ArmSums.of(self.features, left, own) for own in self.donor_weights]
 
     def square_gram(self, arm: int) -> Floats:
         donors = np.flatnonzero(self.donor_weights[arm])
@@ -54,8 +61,11 @@ class Predictions:
 
     @cached_property
     def models(self) -> list[OutcomeModel]:
-        pairs = zip(self.regression.donor_weights, self.fits, strict=True)
-        return [OutcomeModel(self.regression.features, weights, fit) for weights, fit in pairs]
+        own = self.regression
+        return [
+            OutcomeModel(own.features, own.donor_weights[arm], fit, own.offset(arm))
+            for arm, fit in enumerate(self.fits)
+        ]
 
     @cached_property
     def opposite(self) -> Floats:
@@ -169,6 +179,16 @@ class Estimator:
     def used(self) -> Bools:
         return self.weights.for_estimand(self.estimand) > 0
 
+    def _calibration(self) -> Floats:
+        """What calibration adds to the sums of (1, effect, outcome under control)."""
+        weights, analysis = self.weights, self.analysis
+        if weights.calibrated is None:
+            return np.zeros(3)
+        change = (weights.calibrated - weights.matched_reuse) * weights.roles(self.estimand)[1]
+        values = analysis.outcome if self.corrections is None else analysis.predictions.residuals
+        control, treated = (dot(change * arm, values) for arm in analysis.arms)
+        return np.array([0.0, treated - control, control])
+
     def sums(self, origin: float) -> EffectSums:
         analysis, targets, used = self.analysis, self.weights.of, self.used
         is_target, is_donor = self.weights.roles(self.estimand)
@@ -180,6 +200,7 @@ class Estimator:
             own = _moments(square * is_target, *figures)
             seconds += own
             firsts += own[0] if square is share else _moments(share * is_target, *figures)[0]
+        firsts += self._calibration()
         weights = self.targets + self.donors
         unseen = self.donors * (weights + self.targets) - self.weights.square_reuse * is_donor
         squares, noises = weights * weights, [analysis.noise * arm for arm in analysis.arms]
@@ -212,3 +233,13 @@ def _moments(weights: Floats, effects: Floats, controls: Floats) -> Floats:
             [two, mixed, dot(second, controls)],
         ]
     )
+
+
+def rematching(estimators: Sequence[Estimator], sums: Sequence[EffectSums]) -> Floats:
+    """By arm: the variance of an imputation's estimate, about their mean, that its weights cause."""
+    pairs = zip(estimators, sums, strict=True)
+    weights = np.array([(own.targets + own.donors) / (its.size or 1) for own, its in pairs])
+    noises = np.array([own.analysis.noise for own in estimators])
+    times_used = np.sum([own.used for own in estimators], axis=0)
+    noise = (noises * [own.used for own in estimators]).sum(axis=0) / np.maximum(times_used, 1)
+    return np.array([dot(weights.var(axis=0) * arm, noise) for arm in estimators[0].analysis.arms])

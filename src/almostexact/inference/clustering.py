@@ -14,11 +14,11 @@ from almostexact.backends.backend import Backend
 from almostexact.backends.partitioned import Partitioned, together
 from almostexact.inference.analysis import MOST_LEVERAGE, Estimator
 from almostexact.inference.design import Clusters
-from almostexact.inference.sums import Contrast, EffectSums, Scales
+from almostexact.inference.sums import Contrast, EffectSums, Scales, freedom
 from almostexact.inference.weights import dot
 from almostexact.runtime.arrays import Floats, Ints
 
-_TERMS = ("used", "weight", "effect", "control")
+_TERMS = ("used", "weight", "effect", "control", "sample_effect", "sample_control")
 _COLUMNS = [f"{term}_{arm}" for term in _TERMS for arm in (0, 1)]
 
 
@@ -26,7 +26,7 @@ _COLUMNS = [f"{term}_{arm}" for term in _TERMS for arm in (0, 1)]
 class Products:
     """Over clusters, or over single units. They add up over partitions."""
 
-    influences: Floats  # 2 by 2
+    influences: Floats  # 4 by 4: for the population, and for the sample
     powers: Floats  # of the squares and the fourth powers of their weights
     used: Floats  # by arm: how many carry weight
 
@@ -53,17 +53,15 @@ class ClusteredSums:
     clusters: Products
     units: Products
 
-    def contrast(self, scales: Scales = (1.0, 1.0)) -> Contrast:
+    def contrast(self, scales: Scales = (1.0, 1.0), sample: bool = False) -> Contrast:
         """Add the products of different units in one cluster to the variance of independent ones."""
-        plain = self.plain.contrast(scales)
+        plain = self.plain.contrast(scales, sample)
         if np.isnan(plain.variance) or self.clusters.used.min() < 2:
             return Contrast(plain.value, np.nan, np.nan)
-        mix = np.array([scales[1], scales[1] - scales[0]])
+        mix = np.kron([not sample, sample], [scales[1], scales[1] - scales[0]])
         within, apart = (float(mix @ own.influences @ mix) for own in (self.clusters, self.units))
-        freedom = self.clusters.powers[0] ** 2 / self.clusters.powers[1] - 2
-        return Contrast(
-            plain.value, max(plain.variance + within - apart, within / 2), max(freedom, 1.0)
-        )
+        variance = max(plain.variance + within - apart, within / 2)
+        return Contrast(plain.value, variance, freedom(self.plain.size, self.clusters.powers))
 
 
 def clustered_sums(
@@ -99,11 +97,14 @@ def _unit_terms(estimator: Estimator, sums: EffectSums) -> Floats:
         as_donor = own * predictions.deleted_residuals
         return (estimator.targets * as_target + estimator.donors * as_donor) / size
 
+    noise = (estimator.targets + estimator.donors) * predictions.deleted_residuals / size
     terms = [
         estimator.used,
         np.abs(estimator.targets + estimator.donors),
         influence(analysis.signs, analysis.signs, sums.firsts[1] / size),
         influence(np.where(treated, 0.0, 1.0), np.where(treated, -1.0, 0.0), sums.firsts[2] / size),
+        analysis.signs * noise,
+        ~treated * noise,
     ]
     return np.array([[term * arm for arm in analysis.arms] for term in terms], float)
 

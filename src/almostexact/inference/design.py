@@ -14,21 +14,23 @@ from almostexact.encoding.data import EncodedRows
 from almostexact.encoding.encode import RowCounts
 from almostexact.encoding.encoder import Encoder
 from almostexact.encoding.levels import Rule, encode_column, tidy
+from almostexact.encoding.sampling import Sampler
 from almostexact.errors import InputError
-from almostexact.importance.learn import Importance
+from almostexact.importance.importance import Importance
+from almostexact.inference.calibration import calibrated
 from almostexact.inference.weights import Targets, Weights
 from almostexact.matching.counts import MatchCounts
 from almostexact.matching.main_groups import MainGroups
 from almostexact.matching.matches import Matches
 from almostexact.matching.sharded_matches import ShardedMatches
+from almostexact.models.strata import Strata
 from almostexact.options import Options
 from almostexact.reading.frames import with_index
 from almostexact.runtime.arrays import Bools, Floats, Ints
 
 Runs = Sequence[Partitioned[Matches]]
-Clusters = Partitioned[
-    tuple[pl.Series, Ints]
-]  # the labels in a partition, and each row's among them
+# The labels in a partition, and the place of each row's among them.
+Clusters = Partitioned[tuple[pl.Series, Ints]]
 
 
 @dataclass(frozen=True)
@@ -38,12 +40,11 @@ class Design:
     encoder: Encoder
     row_counts: RowCounts
     rows: Partitioned[EncodedRows]
-    imputations: Sequence[
-        Runs
-    ]  # the runs on each completed data set; without imputing there is one
+    imputations: Sequence[Runs]  # on each completed data set; without imputing there is one
     importances: Sequence[Importance]  # of each run in an imputation
     stops: Sequence[str | None]  # the option that ended each run early, if one did
     sharded: ShardedMatches | None = None
+    strata: Strata | None = None
     _clusters: dict[str, Clusters] = field(default_factory=dict)
 
     @property
@@ -64,6 +65,20 @@ class Design:
     def limit(self) -> float:
         """On the loss."""
         return min(importance.max_loss(self.options) for importance in self.importances)
+
+    @property
+    def exact(self) -> tuple[str, ...]:
+        """The covariates that are never dropped."""
+        return (*self.options.exact, *self.encoder.names[len(self.encoder.inputs) :])
+
+    @property
+    def sampler(self) -> Sampler:
+        numbers = self.rows.map(attrgetter("included_numbers"))
+        return Sampler(self.backend, numbers, self.row_counts.included)
+
+    def kept(self, values: Partitioned[Floats], width: int) -> Partitioned[Floats]:
+        """Included rows by `width` columns. An engine stores them, to spare later passes the work."""
+        return values if self.sharded is None else self.sharded.kept(values, width)
 
     @property
     def stop(self) -> str | None:
@@ -106,23 +121,29 @@ class Design:
         weights = targets.map(Weights, counted, counted)
         if self.sharded is None:
             return weights
-        lent = self.sharded.kept(
-            [weights.map(attrgetter(name)) for name in ("reuse", "square_reuse")]
-        )
+        lent = self.kept(weights.map(Weights.with_calibrated, None).map(attrgetter("lent")), 2)
         return targets.map(Weights, counted, counted, lent)
+
+    def calibrated(self, weights: list[Partitioned[Weights]]) -> list[Partitioned[Weights]]:
+        """If the options ask for that."""
+        return (
+            calibrated(self.sampler, weights, ~self.screened) if self.options.balance else weights
+        )
 
     @cached_property
     def imputation_weights(self) -> list[Partitioned[Weights]]:
-        return [self._of_matched(runs) for runs in self.imputations]
+        return self.calibrated([self._of_matched(runs) for runs in self.imputations])
 
     @cached_property
     def weights(self) -> Partitioned[Weights]:
         """Over all imputations."""
-        return (
-            self.imputation_weights[0]
-            if len(self.imputations) == 1
-            else self._of_matched(self.runs)
-        )
+        if len(self.imputations) == 1:
+            return self.imputation_weights[0]
+        pooled = self._of_matched(self.runs)
+        if not self.options.balance:
+            return pooled
+        each = together([own.map(attrgetter("reuse")) for own in self.imputation_weights])
+        return pooled.map(Weights.with_calibrated, each.map(np.mean, 0))
 
     def by_input_row(self, values: Partitioned[Floats], otherwise: float) -> Floats:
         """From a value for each included row to one array for the whole input."""

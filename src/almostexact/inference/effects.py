@@ -103,25 +103,28 @@ def is_binary(outcome: Floats) -> bool:
     return bool(outcome[0] in (0, 1)) and bool(((outcome == 0) | (outcome == 1)).all())
 
 
-def pool(contrasts: Sequence[Contrast]) -> Contrast:
-    """Rubin's rules over imputations, with Barnard and Rubin's degrees of freedom."""
+def pool(contrasts: Sequence[Contrast], rematching: float = 0.0) -> Contrast:
+    """Rubin's rules over imputations, with Barnard and Rubin's degrees of freedom.
+
+    `rematching` is the part of each one's variance that comes from its own choice of donors. The rules
+    would count it within and between the imputations, though their mean is free of it.
+    """
     if len(contrasts) == 1:
         return contrasts[0]
     values, variances, freedoms = np.array(contrasts).T
-    between = (1 + 1 / len(values)) * values.var(ddof=1)
-    total, freedom = variances.mean() + between, freedoms.mean()
+    times, rematching = len(values), min(rematching, variances.mean() / 2)
+    between = (1 + 1 / times) * max(values.var(ddof=1) - rematching * times / (times - 1), 0)
+    total, freedom = variances.mean() - rematching + between, freedoms.mean()
     lost = min(between / total, 0.999) if total > 0 else 0.0
     observed = (freedom + 1) / (freedom + 3) * freedom * (1 - lost)
-    return Contrast(
-        values.mean(), total, max(1 / (lost**2 / (len(values) - 1) + 1 / observed), 1.0)
-    )
+    return Contrast(values.mean(), total, max(1 / (lost**2 / (times - 1) + 1 / observed), 1.0))
 
 
 def _half_width(contrast: Contrast, level: float) -> float:
     return float(stdtrit(contrast.freedom, (1 + level) / 2)) * math.sqrt(contrast.variance)
 
 
-Contrasts = Sequence[Callable[[Scales], Contrast]]
+INTERVALS = ("population", "sample")
 
 
 @dataclass(frozen=True)
@@ -130,35 +133,52 @@ class Estimate:
 
     sums: Sequence[EffectSums]  # of each imputation
     binary: bool
-    clustered: Contrasts = ()  # in place of their own contrasts
+    clustered: Sequence[Callable[[Scales, bool], Contrast]] = ()  # in place of their own contrasts
+    rematching: tuple[float, float] = (0.0, 0.0)  # by arm; see `pool`
 
-    def effect(self, level: float = 0.95) -> Effect:
-        return _effect(self.sums, self.binary, level, self.clustered)
+    def effect(self, level: float = 0.95, interval: str = "population") -> Effect:
+        first, sample = self.sums[0], interval == "sample"
+        blank = Effect(first.estimand, first.units, first.adjust, level)
+        if not all(sums.units for sums in self.sums):
+            note = f"No {WHOM[first.estimand]} was matched, so there is no estimate."
+            return replace(blank, note=note)
+        if first.lowest == first.highest:
+            note = "The outcome is the same for all matched units, so no interval can be estimated."
+            return replace(blank, estimate=0.0, note=note)
 
+        each = [self._contrast(k, (1.0, 1.0), sample) for k in range(len(self.sums))]
+        contrast = pool(each, sum(self.rematching))
+        found = replace(blank, estimate=float(contrast.value))
+        if math.isnan(contrast.variance):
+            kind = "clusters" if self.clustered else "units"
+            found = replace(found, note=f"An interval needs two matched {kind} in each arm.")
+        elif self.binary and contrast.variance < 1e-15:
+            note = "The outcome never varies within an arm, so there is no interval."
+            found = replace(found, note=note)
+        else:
+            found = _with_interval(found, contrast)
+        return self._with_risk_ratio(found, sample) if self.binary else found
 
-def _effect(each: Sequence[EffectSums], binary: bool, level: float, clustered: Contrasts) -> Effect:
-    first, contrasts = each[0], clustered or [sums.contrast for sums in each]
-    blank = Effect(first.estimand, first.units, first.adjust, level)
-    if not all(sums.units for sums in each):
-        return replace(
-            blank, note=f"No {WHOM[first.estimand]} was matched, so there is no estimate."
-        )
-    if first.lowest == first.highest:
-        note = "The outcome is the same for all matched units, so no interval can be estimated."
-        return replace(blank, estimate=0.0, note=note)
+    def _contrast(self, imputation: int, scales: Scales, sample: bool) -> Contrast:
+        own = self.clustered[imputation] if self.clustered else self.sums[imputation].contrast
+        return own(scales, sample)
 
-    contrast = pool([own((1.0, 1.0)) for own in contrasts])
-    found = replace(blank, estimate=float(contrast.value))
-    if math.isnan(contrast.variance):
-        kind = "clusters" if clustered else "units"
-        found = replace(found, note=f"An interval needs two matched {kind} in each arm.")
-    elif binary and contrast.variance < 1e-15:
-        found = replace(
-            found, note="The outcome never varies within an arm, so there is no interval."
-        )
-    else:
-        found = _with_interval(found, contrast)
-    return _with_risk_ratio(found, each, contrasts) if binary else found
+    def _with_risk_ratio(self, found: Effect, sample: bool) -> Effect:
+        """By the delta method: the log ratio varies as Y(1) / risk1 - Y(0) / risk0 does."""
+        logs, risks = [], [sums.arm_means() for sums in self.sums]
+        if np.min(risks) < 1e-7:
+            note = "An arm's estimated risk is not above zero, so there is no risk ratio."
+            return replace(found, note=f"{found.note} {note}" if found.note else note)
+        for k, (control, treated) in enumerate(risks):
+            contrast = self._contrast(k, (1 / control, 1 / treated), sample)
+            logs.append(contrast._replace(value=math.log(treated / control)))
+        log_ratio = pool(logs, float(np.sum(self.rematching / np.mean(risks, axis=0) ** 2)))
+        found = replace(found, risk_ratio=math.exp(log_ratio.value))
+        if found.se is None:
+            return found
+        half = min(_half_width(log_ratio, found.level), 500)
+        low, high = math.exp(log_ratio.value - half), math.exp(log_ratio.value + half)
+        return replace(found, risk_ratio_low=low, risk_ratio_high=high)
 
 
 def _with_interval(found: Effect, contrast: Contrast) -> Effect:
@@ -171,22 +191,3 @@ def _with_interval(found: Effect, contrast: Contrast) -> Effect:
     return replace(
         found, se=se, ci_low=value - half, ci_high=value + half, p_value=p_value, note=note
     )
-
-
-def _with_risk_ratio(found: Effect, each: Sequence[EffectSums], contrasts: Contrasts) -> Effect:
-    """By the delta method: the log ratio varies as Y(1) / risk1 - Y(0) / risk0 does."""
-    logs = []
-    for sums, own in zip(each, contrasts, strict=True):
-        control, treated = sums.arm_means()
-        if min(control, treated) < 1e-7:
-            note = "An arm's estimated risk is not above zero, so there is no risk ratio."
-            return replace(found, note=f"{found.note} {note}" if found.note else note)
-        contrast = own((1 / control, 1 / treated))
-        logs.append(contrast._replace(value=math.log(treated / control)))
-    log_ratio = pool(logs)
-    found = replace(found, risk_ratio=math.exp(log_ratio.value))
-    if found.se is None:
-        return found
-    half = min(_half_width(log_ratio, found.level), 500)
-    low, high = math.exp(log_ratio.value - half), math.exp(log_ratio.value + half)
-    return replace(found, risk_ratio_low=low, risk_ratio_high=high)

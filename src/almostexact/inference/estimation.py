@@ -14,11 +14,12 @@ import numpy as np
 
 from almostexact.backends.partitioned import Partitioned, together
 from almostexact.encoding.data import Covariate, EncodedData
-from almostexact.inference.analysis import Analysis, Estimator, Predictions, Regression
+from almostexact.inference.analysis import Analysis, Estimator, Predictions, Regression, rematching
 from almostexact.inference.clustering import clustered_sums
 from almostexact.inference.design import Design, Runs
 from almostexact.inference.effects import Estimate
 from almostexact.inference.features import Features, count_levels, features, penalty
+from almostexact.inference.modelled import Modelled
 from almostexact.inference.outcome import GroupMoments, Outcome
 from almostexact.inference.regression import ArmSums, Fit, fit_arms
 from almostexact.inference.weights import Targets, Weights
@@ -50,6 +51,7 @@ class Request:
 class Estimation:
     design: Design
     outcome: Outcome
+    modelled: Modelled | None = None  # unless the outcome model is linear
     # One more covariate to adjust for, and in each partition its values and codes.
     extra: tuple[Covariate, Partitioned[tuple[Covariate, Ints]]] | None = None
     _outcome_moments: list[Moments] = field(default_factory=list)
@@ -105,7 +107,8 @@ class Estimation:
             if len(design.imputations) > 1:
                 covariates = tuple(replace(c, has_missing=False) for c in covariates)
             if self.extra is not None:
-                data, unused = data.map(_with_covariate, self.extra[1]), np.append(unused, False)
+                data = data.map(EncodedData.with_covariate, self.extra[1])
+                unused = np.append(unused, False)
                 covariates = (*covariates, self.extra[0])
             totals = design.backend.total(data.map(count_levels, unused), "Counting levels")
             found.append((data.map(features, totals), penalty(covariates, totals)))
@@ -120,15 +123,17 @@ class Estimation:
         """Fit the outcome models for each imputation and its weights."""
         backend = self.design.backend
         regressions = [
-            weights.map(Regression, self._regressors[k][0], self.outcome.centred)
+            weights.map(Regression, self._regressors[k][0], self.outcome.centred, self._modelled(k))
             for k, weights in choices
         ]
-        sums = backend.totals([own.map(_regression_sums) for own in regressions], "Adjusting")
-        fits = [
-            fit_arms(self._regressors[k][1], arms)
-            for (k, _), (arms, _) in zip(choices, sums, strict=True)
-        ]
-        fits = self._with_square_grams(regressions, fits)
+        penalties = [self._regressors[k][1] for k, _ in choices]
+        if self.modelled is not None and self.extra is None:  # nothing is left for a linear model
+            fits = [[Fit.nothing(len(own))] * 2 for own in penalties]
+            gaps = [[np.zeros(len(own))] * 2 for own in penalties]
+        else:
+            sums = backend.totals([own.map(_regression_sums) for own in regressions], "Adjusting")
+            fits = [fit_arms(own, arms) for own, (arms, _) in zip(penalties, sums, strict=True)]
+            fits, gaps = self._with_square_grams(regressions, fits), [own for _, own in sums]
         predictions = [
             regression.map(Predictions, own)
             for regression, own in zip(regressions, fits, strict=True)
@@ -145,10 +150,15 @@ class Estimation:
                 weights,
                 own.map(Predictions.corrections, imbalances),
             )
-            for (k, weights), own, moments, (_, imbalances) in zip(
-                choices, predictions, residuals, sums, strict=True
+            for (k, weights), own, moments, imbalances in zip(
+                choices, predictions, residuals, gaps, strict=True
             )
         ]
+
+    def _modelled(self, imputation: int) -> Partitioned[Floats] | None:
+        if self.modelled is None:
+            return None
+        return self.modelled.predictions[imputation].map(np.subtract, self.outcome.origin)
 
     def _with_square_grams(
         self, regressions: list[Partitioned[Regression]], fits: list[list[Fit]]
@@ -201,11 +211,15 @@ class Estimation:
                 [] if clusters is None else clustered_sums(backend, estimators, sums, clusters)
             )
             size = len(self.design.imputations)
-            for start in range(0, len(sums), size):
-                contrasts = [own.contrast for own in clustered[start : start + size]]
-                estimates.append(
-                    Estimate(sums[start : start + size], self.outcome.binary, contrasts)
-                )
+            for own in (slice(start, start + size) for start in range(0, len(sums), size)):
+                contrasts = [one.contrast for one in clustered[own]]
+                estimate = Estimate(sums[own], self.outcome.binary, contrasts)
+                if size > 1:
+                    shared = together(estimators[own]).map(rematching, sums[own])
+                    estimate = replace(
+                        estimate, rematching=tuple(backend.total(shared, "Estimating"))
+                    )
+                estimates.append(estimate)
         return estimates
 
     def for_targets(
@@ -220,7 +234,7 @@ class Estimation:
         imputations, estimates = self.design.imputations, []
         for batch in self.batches(choose):
             targets = [own(together(runs)) for own in batch for runs in imputations]
-            weights = self.design.weigh(targets, len(imputations[0]))
+            weights = self.design.calibrated(self.design.weigh(targets, len(imputations[0])))
             choices = list(zip(itertools.cycle(range(len(imputations))), weights))
             fitted = iter(self.fit(choices) if refit else self._retarget(choices))
             requests = [
@@ -232,12 +246,6 @@ class Estimation:
 
 def _member_sums(run: Matches, values: Floats, power: int) -> Floats:
     return run.members(values if power == 1 else values * values)
-
-
-def _with_covariate(data: EncodedData, extra: tuple[Covariate, Ints]) -> EncodedData:
-    return replace(
-        data, covariates=(*data.covariates, extra[0]), codes=np.vstack([data.codes, extra[1]])
-    )
 
 
 def _regression_sums(regression: Regression) -> tuple[list[ArmSums], list[Floats]]:

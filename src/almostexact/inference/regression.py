@@ -56,6 +56,11 @@ class Fit:
     noise: float  # the residuals' variance
     square_gram: Floats | None = None  # the Gram matrix for the squared weights, unless `plenty`
 
+    @classmethod
+    def nothing(cls, width: int) -> "Fit":
+        """It predicts zero, and takes nothing from any residual."""
+        return cls(np.zeros((width, width)), np.zeros(width), np.inf, 0.0)
+
     @property
     def plenty(self) -> bool:
         """Whether the donors are so many that the fit hardly changes their residuals."""
@@ -95,11 +100,16 @@ class OutcomeModel:
     features: Features
     weights: Floats  # zero outside the arm's donors
     fit: Fit
+    offset: Floats | None = None  # cross-fitted predictions, which the fit adds to
 
     @cached_property
     def predictions(self) -> Floats:
         """For every row."""
-        return self.features.design.predict(self.fit.coefficients)
+        if self.offset is None:
+            return self.features.design.predict(self.fit.coefficients)
+        if not self.fit.coefficients.any():
+            return self.offset
+        return self.offset + self.features.design.predict(self.fit.coefficients)
 
     def correction(self, imbalance: Floats) -> Floats:
         """The change in donors' weights that has the same result as the model's correction.

@@ -28,15 +28,14 @@ _RATIOS = ("risk_ratio", "risk_ratio_low", "risk_ratio_high")
 @dataclass(frozen=True)
 class Subgroups:
     covariate: Covariate
-    rows: Partitioned[
-        tuple[Covariate, Ints]
-    ]  # the same with each partition's values, and the codes
+    rows: Partitioned[tuple[Covariate, Ints]]  # the same with each partition's values, and codes
     matched_on: bool
 
     @classmethod
     def of(cls, design: Design, by: str) -> "Subgroups":
         table, options, names = design.backend.table, design.options, design.encoder.names
-        table.column(by, "Subgroup column")
+        if by not in names:
+            table.column(by, "Subgroup column")
         if by in (options.treatment, options.outcome):
             role = "outcome" if by == options.outcome else "treatment"
             raise InputError(
@@ -72,6 +71,7 @@ def subgroup_effects(
     adjust: bool = True,
     cluster: str | None = None,
     level: float = 0.95,
+    interval: str = "population",
 ) -> tuple[pl.DataFrame, list[str]]:
     """A row for each subgroup, and warnings.
 
@@ -89,7 +89,7 @@ def subgroup_effects(
     choices = [partial(_choose, subgroups, code) for code in present.tolist()]
     estimates = estimation.for_targets(choices, False, estimand, adjust, cluster)
     return effects_table(
-        covariate.decode(present), [own.effect(level) for own in estimates]
+        covariate.decode(present), [own.effect(level, interval) for own in estimates]
     ), warnings
 
 

@@ -12,6 +12,7 @@ from almostexact.runtime.adding import merged_by, same
 from almostexact.runtime.arrays import Floats
 
 Scales = tuple[float, float]
+HIGHEST_FLOOR = 10  # of the degrees of freedom
 
 
 class Contrast(NamedTuple):
@@ -47,8 +48,11 @@ class EffectSums:
         _, effect, control = self.firsts / self.size
         return control + self.origin, control + self.origin + effect
 
-    def contrast(self, scales: Scales = (1.0, 1.0)) -> Contrast:
-        """The mean of `scales[1] * Y(1) - scales[0] * Y(0)`; by default, the effect."""
+    def contrast(self, scales: Scales = (1.0, 1.0), sample: bool = False) -> Contrast:
+        """The mean of `scales[1] * Y(1) - scales[0] * Y(0)`; by default, the effect.
+
+        For the `sample`, the variance is that given the covariates and the treatment.
+        """
         mix = np.array([0.0, scales[1], scales[1] - scales[0]])
         value = float(mix @ self.firsts) / self.size
         if min(self.units, *self.used) < 2:
@@ -56,8 +60,16 @@ class EffectSums:
         mix[0] = -value
         spread = max(float(mix @ self.seconds @ mix), 0.0) * self.units / (self.units - 1)
         variance = spread + float(self.unseen @ np.square(scales))
-        if variance <= 0:
+        if sample or variance <= 0:
             variance = float(self.noise @ np.square(scales))
-        return Contrast(
-            value, variance / self.size**2, max(self.powers[0] ** 2 / self.powers[1] - 2, 1.0)
-        )
+        return Contrast(value, variance / self.size**2, freedom(self.size, self.powers))
+
+
+def freedom(size: float, powers: Floats) -> float:
+    """Satterthwaite's degrees of freedom, from the sums of the weights' squares and fourth powers.
+
+    His rule falls to 1 when one unit is heavy. But that unit's residual is in the estimate as well as
+    in its error, which keeps their ratio small (Efron, 1969). So effective sizes set a floor.
+    """
+    floor = min(size**2 / powers[0], HIGHEST_FLOOR)
+    return float(max(powers[0] ** 2 / powers[1] - 2, floor, 1.0))

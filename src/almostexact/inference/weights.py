@@ -6,7 +6,7 @@ several runs, a unit's weight as a target is shared among the runs in which it w
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -58,7 +58,8 @@ class Weights:
     # For each run, `Targets.by_group` over all partitions, of the shares and of their squares.
     group_shares: Sequence[Floats]
     group_squares: Sequence[Floats]
-    lent: Floats | None = None  # rows by `reuse` and `square_reuse`, if those are known already
+    lent: Floats | None = None  # rows by `matched_reuse` and `square_reuse`, if already known
+    calibrated: Floats | None = None  # each row's weight as a donor, after calibration
 
     @property
     def runs(self) -> Sequence[Matches]:
@@ -73,14 +74,23 @@ class Weights:
         """Each row's weight as a target."""
         return self.of.total
 
-    @cached_property
+    @property
     def reuse(self) -> Floats:
-        """Each row's weight as a donor: Abadie and Imbens's K."""
+        """Each row's weight as a donor."""
+        return self.matched_reuse if self.calibrated is None else self.calibrated
+
+    @cached_property
+    def matched_reuse(self) -> Floats:
+        """The same before any calibration: Abadie and Imbens's K."""
         return self._lend(self.group_shares, 1)
+
+    def with_calibrated(self, calibrated: Floats | None) -> "Weights":
+        lent = np.column_stack([self.matched_reuse, self.square_reuse])
+        return replace(self, lent=lent, calibrated=calibrated)
 
     @cached_property
     def square_reuse(self) -> Floats:
-        """The sum of the squares of the weights that add up to `reuse`: their K'."""
+        """The sum of the squares of the weights that add up to K: their K'."""
         return self._lend(self.group_squares, 2)
 
     def _lend(self, by_group: Sequence[Floats], power: int) -> Floats:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from almostexact.importance.learn import Importance
+from almostexact.importance.importance import Importance
 from almostexact.importance.loss import TOLERANCE
 from almostexact.options import Options
 from almostexact.runtime.arrays import Bools, Floats

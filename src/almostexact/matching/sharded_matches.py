@@ -121,21 +121,31 @@ class ShardedMatches:
         keys = self.group_table.map(itemgetter("group"))
         return [totals.map(_values_at, keys, names[k : k + 2]) for k in range(0, len(names), 2)]
 
-    def kept(self, values: Sequence[Partitioned[Floats]]) -> Partitioned[Floats]:
-        """Values for the included rows, stored so that later passes need not work them out again."""
-        names = [f"value_{k}" for k in range(len(values))]
-        keys = self.rows.map(_row_keys)
-        frames = keys.map(_by_row, together(values), names)
-        schema = {"row": pl.Int64, **dict.fromkeys(names, pl.Float64)}
-        return self.engine.store(frames, schema, ["row"], "Weighting").map(_values_at, keys, names)
+    def kept(self, values: Partitioned[Floats], width: int) -> Partitioned[Floats]:
+        """Included rows by `width` columns, stored so that later passes need not work them out."""
+        stored = self.engine.store(
+            self.by_row(values, width), value_schema(width), ["row"], "Storing"
+        )
+        return self.values_in(stored, width)
+
+    def by_row(self, values: Partitioned[Floats], width: int) -> Frames:
+        return self.rows.map(_row_keys).map(_by_row, values, list(value_schema(width))[1:])
+
+    def values_in(self, frames: Frames, width: int) -> Partitioned[Floats]:
+        """The inverse of `by_row`."""
+        return frames.map(_values_at, self.rows.map(_row_keys), list(value_schema(width))[1:])
+
+
+def value_schema(width: int) -> dict[str, Any]:
+    return {"row": pl.Int64, **{f"value_{k}": pl.Float64 for k in range(width)}}
 
 
 def _row_keys(rows: EncodedRows) -> pl.Series:
     return pl.Series("row", rows.included_numbers)
 
 
-def _by_row(keys: pl.Series, values: list[Floats], names: list[str]) -> pl.DataFrame:
-    return pl.DataFrame([keys, *map(pl.Series, names, values)])
+def _by_row(keys: pl.Series, values: Floats, names: list[str]) -> pl.DataFrame:
+    return pl.DataFrame([keys, *map(pl.Series, names, np.ascontiguousarray(values.T))])
 
 
 def held_rows(frame: pl.DataFrame) -> Bools:

@@ -16,7 +16,7 @@ from almostexact.encoding import holdout
 from almostexact.encoding.data import EncodedRows, Observations
 from almostexact.encoding.encode import Encoded
 from almostexact.encoding.row_format import RowFormat
-from almostexact.importance.learn import Importance
+from almostexact.importance.importance import Importance
 from almostexact.importance.loss import MonotoneLoss
 from almostexact.matching.groups import agreement_groups
 from almostexact.matching.membership import Agreement

@@ -1,5 +1,6 @@
 """The options of `match`. Its signature, the flags and the reference follow these declarations."""
 
+from collections.abc import Mapping
 from dataclasses import MISSING, dataclass
 from functools import partial
 from typing import Any
@@ -8,9 +9,22 @@ from almostexact.options import checks
 from almostexact.options.checks import Binning, choice, column_name, column_names, number, whole
 from almostexact.options.declaration import declare, declared
 
-COLUMNS, MATCHING, STOPPING, READING = "Columns", "Matching", "Stopping early", "Reading the file"
+COLUMNS, DESIGN, MATCHING = "Columns", "Design", "Matching"
+STOPPING, READING = "Stopping early", "Reading the file"
 STOPS = ("max_steps", "stop_treated", "stop_control", "max_seconds")
 DEFAULT_BINS = 5
+DEFAULT_STRATA = 10
+DESIGNS: dict[str, dict[str, Any]] = {  # what each sets, unless the caller gives the option
+    "paper": {},
+    "balanced": {
+        "propensity": DEFAULT_STRATA,
+        "balance": True,
+        "outcome_model": "flexible",
+        "learner": "flexible",
+        "holdout": False,
+        "max_loss": 0.5,
+    },
+}
 
 _at_least_zero = partial(number, least=0)
 _share = partial(number, least=1e-9, most=1)
@@ -41,6 +55,32 @@ class Options:
     cluster: str | None = declare(
         None, column_name, COLUMNS, "COLUMN", "Make intervals robust to these clusters."
     )
+    design: str = declare(
+        "paper",
+        partial(choice, allowed=tuple(DESIGNS)),
+        DESIGN,
+        "NAME",
+        "paper, or balanced for a study with many covariates. That sets the next three, and "
+        "spends no row on a holdout.",
+    )
+    propensity: int | str | None = declare(
+        None,
+        checks.propensity,
+        DESIGN,
+        "N",
+        "Match within this many strata of the propensity score. Or a column with your own score, "
+        "or none.",
+    )
+    balance: bool = declare(
+        False, checks.flag, DESIGN, None, "Calibrate the weights, so that means agree.", bool
+    )
+    outcome_model: Any = declare(
+        "linear",
+        checks.outcome_model,
+        DESIGN,
+        "NAME",
+        "The model that corrects the estimate: linear or flexible.",
+    )
     method: str = declare(
         "dame", _method, MATCHING, "NAME", "dame, flame, hybrid, malts or dame-malts."
     )
@@ -52,7 +92,11 @@ class Options:
         "Fixed importance of each covariate, or permutation to learn it once.",
     )
     learner: Any = declare(
-        "ridge", checks.learner, MATCHING, "NAME", "The model of the outcome: ridge or boosting."
+        "ridge",
+        checks.learner,
+        MATCHING,
+        "NAME",
+        "The model that importance comes from: ridge, boosting or flexible.",
     )
     # Once checked, it is a share, "crossfit", "table" or "none".
     holdout: float | str = declare(
@@ -163,9 +207,14 @@ class Options:
         return self.weights if isinstance(self.weights, dict) else None
 
     @property
+    def score(self) -> str | None:
+        """The column of the user's own propensity score."""
+        return self.propensity if isinstance(self.propensity, str) else None
+
+    @property
     def columns(self) -> list[str]:
         """Every column that an option names."""
-        roles = filter(None, [self.treatment, self.outcome, self.id, self.cluster])
+        roles = filter(None, [self.treatment, self.outcome, self.id, self.cluster, self.score])
         binned = self.bins if isinstance(self.bins, dict) else ()
         return [*roles, *(self.covariates or ()), *self.exact, *(self.fixed or ()), *binned]
 
@@ -179,11 +228,26 @@ class Options:
     def ridge(self) -> bool:
         return isinstance(self.learner, str) and self.learner == "ridge"
 
+    @property
+    def linear(self) -> bool:
+        return isinstance(self.outcome_model, str) and self.outcome_model == "linear"
+
     def as_dict(self) -> dict[str, Any]:
         values = {name: getattr(self, name) for name in declared(self)}
-        if not isinstance(self.learner, str):
-            values["learner"] = " ".join(repr(self.learner).split())
+        for name in ("learner", "outcome_model"):
+            if not isinstance(values[name], str):
+                values[name] = " ".join(repr(values[name]).split())
         return values
+
+    def is_usual(self, name: str) -> bool:
+        """Whether an option has its default, or the value that the design gives it."""
+        default = declared(self)[name][0]
+        return self.as_dict()[name] in (default, DESIGNS[self.design].get(name, default))
+
+
+def with_design(given: Mapping[str, Any]) -> dict[str, Any]:
+    """The options that the caller gave, and those that their design sets."""
+    return DESIGNS[choice("design", given.get("design", "paper"), tuple(DESIGNS))] | dict(given)
 
 
 @dataclass(frozen=True)

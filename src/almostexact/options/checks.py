@@ -87,12 +87,29 @@ def label(name: str, value: object) -> object:
     return value
 
 
-def learner(name: str, value: Any) -> Any:
+def _model(name: str, value: Any, named: Sequence[str], kind: str) -> Any:
     if isinstance(value, str):
-        return choice(name, value, ("ridge", "boosting"))
+        return choice(name, value, named)
     if isinstance(value, type) or not (hasattr(value, "fit") and hasattr(value, "predict")):
-        raise _refuse(name, value, '"ridge", "boosting" or an instance of a scikit-learn estimator')
+        words = ", ".join(f'"{own}"' for own in named)
+        raise _refuse(name, value, f"{words} or an instance of a scikit-learn {kind}")
     return value
+
+
+def learner(name: str, value: Any) -> Any:
+    return _model(name, value, ("ridge", "boosting", "flexible"), "estimator")
+
+
+def outcome_model(name: str, value: Any) -> Any:
+    return _model(name, value, ("linear", "flexible"), "regressor")
+
+
+def propensity(name: str, value: Any) -> int | str:
+    if isinstance(value, str):
+        return value
+    if not _is_number(value) or not isinstance(value, Integral) or not 2 <= int(value) <= 100:
+        raise _refuse(name, value, "a number of strata from 2 to 100, or the name of a column")
+    return int(value)
 
 
 def weights(name: str, value: Any) -> dict[str, float] | str:

@@ -1,6 +1,7 @@
 """The data behind the report's browser of groups, sampled to fit the page."""
 
 import json
+import math
 from collections import defaultdict
 from collections.abc import Iterable
 from itertools import accumulate, repeat
@@ -12,7 +13,7 @@ import polars as pl
 from almostexact.errors import count, shorten
 from almostexact.matching.methods import METHODS
 from almostexact.reporting import tables
-from almostexact.reporting.lookup import first_members
+from almostexact.reporting.lookup import first_members, own_scores
 from almostexact.reporting.summary import Summary
 from almostexact.runtime.arrays import Ints
 from almostexact.study import Study
@@ -76,6 +77,8 @@ def _at_ranks(listed: Ints, ranks: Ints, before: dict[int, int], part: int) -> I
 
 def _order(summary: Summary) -> list[int]:
     losses = [covariate["loss"] for covariate in summary["covariates"]]
+    if summary["settings"].get("propensity") is not None:
+        losses[-1] = math.inf  # the stratum comes first
     return sorted(range(len(losses)), key=lambda j: -losses[j])[:_MOST_COVARIATES]
 
 
@@ -118,7 +121,12 @@ def _browser(
 
 def _cells(study: Study, members: pl.DataFrame, names: list[str]) -> list[Member]:
     options, rows = study.options, members["row"].to_numpy()
-    frame = study.design.backend.fetch(rows, [*filter(None, [options.id, options.outcome]), *names])
+    inputs = [name for name in names if name in study.design.encoder.inputs]
+    frame = study.design.backend.fetch(
+        rows, [*filter(None, [options.id, options.outcome]), *inputs]
+    )
+    if study.design.strata is not None:
+        frame = frame.hstack([own_scores(study.design, members["score"])])
     units = rows.tolist() if options.id is None else frame[options.id]
     outcomes = [None] * len(rows) if options.outcome is None else frame[options.outcome]
     texts = [list(map(_text, column)) for column in (outcomes, *(frame[name] for name in names))]

@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from almostexact.diagnostics.overlap import without_counterpart
 from almostexact.errors import count, listing, option
 from almostexact.inference.design import Design
 from almostexact.inference.effects import figure
 from almostexact.matching.methods import METHODS
-from almostexact.options import Options
 from almostexact.reporting.document import paragraphs
-from almostexact.reporting.lookup import Group, Unit, first_members
+from almostexact.reporting.lookup import Group, Unit, first_members, own_scores
 from almostexact.study import Study
 
 _MOST_COVARIATES = 40
@@ -29,9 +29,14 @@ def explain(study: Study, unit: Unit) -> str:
             f"is not matched. {option('holdout', 'crossfit')} matches every row."
         ]
     elif unit.group is None:
-        lines = [
-            f"{who} is {arm}, and is unmatched: {why_unmatched(options, design.limit, design.stop)}."
-        ]
+        why, stratum = why_unmatched(design), []
+        if design.strata is not None:
+            stratum = [_stratum(design, unit, "Its")]
+            if without_counterpart(design)[unit.completed.codes[-1, 0]].any():
+                why = (
+                    "it has no counterpart, as the other arm has no unit in its propensity stratum"
+                )
+        lines = [f"{who} is {arm}, and is unmatched: {why}.", *stratum]
         pairs = zip(unit.completed.covariates, unit.completed.codes[:, 0], strict=True)
         if gaps := [covariate.name for covariate, code in pairs if code == covariate.size]:
             lines.append(
@@ -53,7 +58,7 @@ def _ids(design: Design, rows: list[int]) -> list[object]:
 def _why_excluded(design: Design, row: int) -> str:
     options = design.options
     names = [options.treatment, *filter(None, [options.outcome])]
-    names += design.encoder.names if options.missing == "drop" else ()
+    names += design.encoder.inputs if options.missing == "drop" else ()
     values = design.backend.fetch(np.array([row]), names).row(0)
     lacking = listing(
         name for name, value in zip(names, values, strict=True) if value is None or value != value
@@ -61,7 +66,16 @@ def _why_excluded(design: Design, row: int) -> str:
     return f"it has no value for {lacking or options.outcome}"
 
 
-def why_unmatched(options: Options, limit: float, stop: str | None) -> str:
+def _stratum(design: Design, unit: Unit, whose: str) -> str:
+    assert unit.completed is not None
+    covariate, code = unit.completed.covariates[-1], int(unit.completed.codes[-1, 0])
+    assert covariate.values is not None
+    (own,) = own_scores(design, covariate.values)
+    return f"{whose} propensity stratum: {covariate.levels[code]}. This unit's own score is {own}."
+
+
+def why_unmatched(design: Design) -> str:
+    options, limit, stop = design.options, design.limit, design.stop
     if stop:
         return f"the run was stopped by {option(stop, getattr(options, stop))} before a match was found"
     many = options.min_matches > 1
@@ -70,7 +84,7 @@ def why_unmatched(options: Options, limit: float, stop: str | None) -> str:
         " of the other arm" if options.replace else " left in the other arm (units are used once)"
     )
     source = option("max_loss" if limit == options.max_loss else "max_pe_increase")
-    exact = f" on {listing(options.exact)}" if options.exact else ""
+    exact = f" on {listing(design.exact)}" if design.exact else ""
     enough = f"enough to keep the loss within {limit:.3g} ({source})"
     if METHODS[options.method].by_distance:
         both = f"{'agree' if many else 'agrees'}{exact} and " if exact else ""
@@ -100,6 +114,8 @@ def _value(unit: Unit, j: int, by_distance: bool) -> str:
 def _match(study: Study, unit: Unit, group: Group) -> list[str]:
     options, dropped, lines = study.options, group.dropped, []
     by_distance = METHODS[options.method].by_distance
+    if study.design.strata is not None:
+        dropped, lines = dropped[:-1], [_stratum(study.design, unit, "The group's")]
     values = np.array([_value(unit, j, by_distance) for j in range(len(dropped))])
     if not dropped.all():
         lines.append(f"Matched on: {listing(values[~dropped], _MOST_COVARIATES)}.")

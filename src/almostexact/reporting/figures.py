@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 
 from almostexact.diagnostics.balance import balances
+from almostexact.diagnostics.overlap import Overlap
 from almostexact.errors import InputError, option
 from almostexact.inference.effects import WHOM
 from almostexact.inference.outcome import GroupMoments
@@ -21,9 +22,9 @@ from almostexact.study import Study
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-KINDS = ("importance", "matched_on", "balance", "cates", "subgroups", "tradeoff")
-NEED_OUTCOME = KINDS[3:]
-NEED_ROWS = KINDS[4:]
+KINDS = ("importance", "matched_on", "balance", "overlap", "cates", "subgroups", "tradeoff")
+NEED_OUTCOME = ("cates", "subgroups", "tradeoff")
+NEED_ROWS = ("overlap", "subgroups", "tradeoff")
 _MOST_CATES = 20_000  # that an engine brings to the driver
 
 
@@ -39,8 +40,10 @@ def draw(
         )
     if kind == "balance":
         return plots.balance(balances(study, [estimand])[0]), []
+    if kind == "overlap":
+        return plots.overlap(Overlap.of(study.design, estimand), estimand, fewest), []
     if kind not in NEED_OUTCOME:
-        return getattr(plots, kind)(tables.covariates(study)), []
+        return getattr(plots, kind)(_inputs(study)), []
     study.require_outcome(f"The plot of {kind}")
     outcome = str(study.options.outcome)
     if kind == "tradeoff":
@@ -91,9 +94,15 @@ def _spaced(table: pl.DataFrame, fewest: int) -> pl.DataFrame:
     return table[kept[::-1]]
 
 
+def _inputs(study: Study) -> pl.DataFrame:
+    """The table of covariates, without the propensity stratum."""
+    table = tables.covariates(study)
+    return table if study.options.propensity is None else table.head(-1)
+
+
 def usual_subgroups(study: Study) -> str | None:
     """The most important covariate that has few levels."""
-    few = tables.covariates(study).filter(pl.col("levels").is_between(2, 10), ~pl.col("screened"))
+    few = _inputs(study).filter(pl.col("levels").is_between(2, 10), ~pl.col("screened"))
     return (
         None
         if few.is_empty()

@@ -1,6 +1,6 @@
 """Find one unit, and the members of a few groups, in whichever partitions they lie."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -12,6 +12,7 @@ from almostexact.encoding.data import EncodedData, EncodedRows
 from almostexact.errors import InputError
 from almostexact.inference.design import Design
 from almostexact.matching.main_groups import MainGroups
+from almostexact.models.propensity import CHANCE
 from almostexact.reporting.tables import Moments, outcome_moments
 from almostexact.runtime.arrays import Bools, Floats, Ints
 from almostexact.study import Study
@@ -118,6 +119,7 @@ def first_members(
 ) -> pl.DataFrame:
     """`group`, `treated` and `row` of up to `most` members of each arm, in the order of the input.
 
+    With strata, `score` is their propensity.
     With `own_first`, those whose main group it is come before the others.
     """
     frames = design.rows.map(_first_members, design.main_groups, numbers, most, own_first)
@@ -140,12 +142,22 @@ def _first_members(
         chosen.append(members)
         groups.append(np.full(len(members), number))
         laters.append((main.of_row[members] != place) & own_first)
-    members = np.concatenate(chosen)
+    members, scores = np.concatenate(chosen), rows.data.covariates[-1].values
     return pl.DataFrame(
         {
             "group": np.concatenate(groups),
             "later": np.concatenate(laters),
             "treated": rows.data.treated[members],
             "row": rows.included_numbers[members],
+            "score": np.full(len(members), np.nan) if scores is None else scores[members],
         }
     )
+
+
+def own_scores(design: Design, scores: Iterable[float]) -> pl.Series:
+    """Propensity scores as text, under the stratum's name."""
+    stratum = design.encoder.stratum
+    assert stratum is not None
+    chances = stratum.levels[0].endswith(CHANCE)
+    texts = [f"{100 * score:.3g}%" if chances else f"{score:.4g}" for score in scores]
+    return pl.Series(stratum.name, texts, pl.String)

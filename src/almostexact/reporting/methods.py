@@ -6,26 +6,28 @@ from typing import Any
 from almostexact import __version__
 from almostexact.errors import as_argument, count, listing
 from almostexact.matching.methods import METHODS
-from almostexact.options import Options
+from almostexact.options import DESIGNS, Options
 from almostexact.options.declaration import declared
 from almostexact.reporting.summary import Summary
-from almostexact.reporting.text import in_input
+from almostexact.reporting.text import in_input, inputs, stratum
 
 _LEARNED = {
+    "flexible": "one fit of a regression with stepwise splines and interactions",
     "ridge": "ridge regression in each arm",
     "learner": "refitting the learner ({learner}) in each arm, scored out of sample",
     "permutation": "permutation importance of the learner ({learner})",
     "stretch": "minimising the error of nearest-neighbour prediction in each arm",
 }
-_USUAL = {  # defaults that go without saying
-    name: declared(Options)[name][0]
-    for name in ("method", "learner", "missing", "replace", "min_matches", "screen")
-}
+_UNSAID = (  # options whose defaults go without saying
+    *("design", "propensity", "balance", "outcome_model"),
+    *("method", "learner", "missing", "replace", "min_matches", "screen"),
+)
+_MODELS = ("learner", "outcome_model")
 
 
 def paragraph(summary: Summary) -> str:
     settings, method = summary["settings"], METHODS[summary["method"]]
-    names = [covariate["covariate"] for covariate in summary["covariates"]]
+    names = [covariate["covariate"] for covariate in inputs(summary)]
     said = [
         f"We compared units with {summary['treatment']} = {summary['treated_label']} to those with "
         f"{summary['control_label']}, using {method.title} ({method.citation}) "
@@ -35,9 +37,17 @@ def paragraph(summary: Summary) -> str:
         "importance.",
         _importance(summary),
     ]
+    if own := stratum(summary):
+        score = "estimated by penalised logistic regression on all covariates"
+        if isinstance(settings["propensity"], str):
+            score = f"given as {settings['propensity']}"
+        said.append(
+            f"Units were matched within {own['levels']} strata of the propensity score (Rosenbaum and "
+            f"Rubin, 1984), which was {score}."
+        )
     if settings["exact"]:
         said.append(f"Matches were always exact on {listing(settings['exact'], 40)}.")
-    binned = [c["covariate"] for c in summary["covariates"] if c["binned"]]
+    binned = [c["covariate"] for c in inputs(summary) if c["binned"]]
     if binned and not method.by_distance:
         said.append(f"Bins were used for {listing(binned, 40)}.")
     if aside := [c["covariate"] for c in summary["covariates"] if c["screened"]]:
@@ -51,14 +61,21 @@ def paragraph(summary: Summary) -> str:
         for arm in ("treated", "control")
     )
     said.append(f"We matched {treated} treated units, and {control} controls.")
+    if settings.get("balance"):
+        said.append("The weights were then calibrated by entropy balancing (Hainmueller, 2012).")
     if summary["effects"]:
+        model = settings.get("outcome_model", "linear")
+        model = {
+            "linear": "regression",
+            "flexible": "a cross-fitted regression with stepwise splines and interactions",
+        }.get(model, f"a cross-fitted {model} in each arm")
         clustered = (
             f", and are robust to clustering by {settings['cluster']}"
             if settings["cluster"]
             else ""
         )
         said.append(
-            "Effects are corrected by regression for what differences remain, with Abadie-Imbens "
+            f"Effects are corrected by {model} for what differences remain, with Abadie-Imbens "
             f"standard errors, which allow for the reuse of units{clustered}."
         )
     return " ".join(said)
@@ -83,18 +100,27 @@ def _importance(summary: Summary) -> str:
 
 
 def _settings(summary: Summary) -> dict[str, Any]:
-    chosen = {k: v for k, v in summary["settings"].items() if v not in (None, []) or k == "bins"}
+    settings = summary["settings"]
+    usual = {name: default for name, (default, _) in declared(Options).items()}
+    usual |= DESIGNS[settings.get("design", "paper")]
     chosen = {
-        k: v for k, v in chosen.items() if k != "threads" and (k not in _USUAL or v != _USUAL[k])
+        name: value
+        for name, value in settings.items()
+        if (value != usual[name] if name in _UNSAID else value not in (None, []) or name == "bins")
     }
+    chosen.pop("threads", None)
     holdout = {"none": False, "table": "HOLDOUT"}.get(chosen["holdout"], chosen["holdout"])
     return chosen | {"holdout": holdout}
 
 
+def _is_estimator(name: str, value: object) -> bool:
+    return name in _MODELS and "(" in str(value)
+
+
 def python_call(summary: Summary) -> str:
     def written(name: str, value: object) -> str:
-        estimator = name == "learner" and value != "boosting"
-        return str(value) if estimator or (name, value) == ("holdout", "HOLDOUT") else repr(value)
+        as_code = _is_estimator(name, value) or (name, value) == ("holdout", "HOLDOUT")
+        return str(value) if as_code else repr(value)
 
     lines = [f"    {name}={written(name, value)}," for name, value in _settings(summary).items()]
     source = repr(summary["file"]) if summary["file"] else "data"
@@ -104,7 +130,7 @@ def python_call(summary: Summary) -> str:
 def command(summary: Summary) -> str | None:
     """None where no command could do the same."""
     settings = _settings(summary)
-    if not summary["file"] or settings.get("learner", "boosting") != "boosting":
+    if not summary["file"] or any(_is_estimator(*own) for own in settings.items()):
         return None
     flags = [f"almostexact match {shlex.quote(summary['file'])}"]
     for name, value in settings.items():

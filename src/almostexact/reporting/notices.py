@@ -17,9 +17,9 @@ _SMALL_ARM = 1_000
 
 
 def notices(design: Design, separate: Encoded | None, learned_on: int) -> tuple[str, ...]:
-    options, covariates = design.options, design.encoder.covariates
+    options, covariates = design.options, design.encoder.covariates[: len(design.encoder.inputs)]
     said = [*design.encoder.notices, *(note for own in design.importances for note in own.notices)]
-    said += _covariate_notices(options, covariates, design.screened)
+    said += _covariate_notices(options, covariates, design.screened[: len(covariates)])
     holed = [c.name for c in covariates if c.has_missing]
     if holed and options.missing == "impute":
         gaps = design.backend.total(design.rows.map(_missing_values), "Counting")
@@ -34,7 +34,12 @@ def notices(design: Design, separate: Encoded | None, learned_on: int) -> tuple[
             f"Holdout: {count(n, 'row')} with {why} not used."
             for why, n in separate.counts.reasons.items()
         ]
-    said += _holdout_notices(options, learned_on, *sorted(design.row_counts.included.tolist()))
+    said += _holdout_notices(
+        options,
+        design.importances[0].source,
+        learned_on,
+        *sorted(design.row_counts.included.tolist()),
+    )
     return tuple(dict.fromkeys(said))
 
 
@@ -44,7 +49,7 @@ def _missing_values(rows: EncodedRows) -> int:
 
 
 def _holdout_notices(
-    options: Options, learned_on: int, smaller_arm: int, larger_arm: int
+    options: Options, source: str, learned_on: int, smaller_arm: int, larger_arm: int
 ) -> list[str]:
     holdout = options.holdout
     if options.fixed is not None:
@@ -52,6 +57,8 @@ def _holdout_notices(
         return [unused] if holdout in ("table", "crossfit") else []
     if holdout == "table":
         return [f"Importance was learned on a separate holdout of {count(learned_on, 'row')}."]
+    if holdout == "none" and source == "flexible":  # one weight for each covariate hardly overfits
+        return []
     if holdout == "none":
         return [
             "Importance was learned on the matched rows themselves, so their outcomes helped to "

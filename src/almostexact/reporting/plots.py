@@ -1,6 +1,7 @@
 """The plots. Each takes a table and gives a matplotlib figure that no window owns."""
 
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from almostexact.diagnostics.balance import worst_lines
+from almostexact.diagnostics.overlap import Overlap
 from almostexact.errors import count, shorten
+from almostexact.models.propensity import are_chances
 from almostexact.reporting.document import printable
 from almostexact.runtime.arrays import Floats
 
@@ -18,6 +21,11 @@ BLUE, ORANGE, GREY = "#1f5f8b", "#c8641e", "#8a8f98"
 _MOST_LINES = 25
 _WIDTH = 5.2  # inches: narrow enough for its text to be read on a phone
 _PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}  # users' text is never mathematics
+_STAGES: dict[str, dict[str, Any]] = {
+    "smd_before": {"marker": "o", "color": ORANGE, "markerfacecolor": "white"},
+    "smd_matched": {"marker": "D", "color": "#555", "markersize": 4},
+    "smd_after": {"marker": "o", "color": BLUE},
+}
 
 
 def _label(text: object, most: int = 26) -> str:
@@ -87,27 +95,59 @@ def matched_on(covariates: pl.DataFrame) -> Figure:
 
 def balance(table: pl.DataFrame) -> Figure:
     """A Love plot. A covariate with levels shows its least balanced one."""
-    before, after = (
-        worst_lines(table, name).select("covariate", pl.col(name).abs())
-        for name in ("smd_before", "smd_after")
-    )
-    both = before.join(after, on="covariate", maintain_order="left")
-    shown = both.top_k(_MOST_LINES, by=pl.max_horizontal("smd_before", "smd_after"))
+    stages = [name for name in _STAGES if name in table.columns]
+    worst = [worst_lines(table, name).select("covariate", pl.col(name).abs()) for name in stages]
+    every = reduce(lambda a, b: a.join(b, on="covariate", maintain_order="left"), worst)
+    shown = every.top_k(_MOST_LINES, by=pl.max_horizontal(stages))
     shown = shown.sort("smd_before", "covariate", descending=True, nulls_last=True)
     figure, axes = _lines(
-        "Balance", "Absolute standardised difference", shown["covariate"].to_list(), both.height
+        "Balance", "Absolute standardised difference", shown["covariate"].to_list(), every.height
     )
-    rows = np.arange(shown.height)
-    old = shown["smd_before"].to_numpy()
-    new = shown["smd_after"].to_numpy()
-    axes.hlines(rows, old, new, color="#c9cdd3")
-    axes.plot(old, rows, "o", color=ORANGE, markerfacecolor="white", label="before", clip_on=False)
-    axes.plot(new, rows, "o", color=BLUE, label="after matching", clip_on=False)
+    rows, values = np.arange(shown.height), shown.select(stages).to_numpy().T
+    axes.hlines(rows, np.fmin.reduce(values), np.fmax.reduce(values), color="#c9cdd3")
+    labels = (
+        ["before", "after matching"] if len(stages) == 2 else ["before", "matched", "calibrated"]
+    )
+    for name, own, label in zip(stages, values, labels, strict=True):
+        axes.plot(own, rows, linestyle="", label=label, clip_on=False, **_STAGES[name])
     axes.axvline(0.1, color=GREY, linestyle=":")
     axes.set_xlim(left=0)
     figure.legend(
-        loc="outside upper right", ncols=2, frameon=False, handletextpad=0, columnspacing=0.8
+        loc="outside upper right" if len(stages) == 2 else "outside lower center",
+        ncols=3,
+        frameon=False,
+        handletextpad=0,
+        columnspacing=0.8,
     )
+    return figure
+
+
+def overlap(found: Overlap, estimand: str, fewest: int = 0) -> Figure:
+    """The treated above the axis, and the controls below. With `fewest`, no bar has fewer units."""
+    chances = are_chances(found.scores)
+    figure, axes = _frame("Overlap", "Chance of treatment" if chances else "Propensity score", 3.6)
+    low, high = found.scores.min(), found.scores.max()
+    edges = np.array(MaxNLocator(40).tick_values(low, high if high > low else low + 0.01))
+    for own, sign, colour, name in (
+        (found.treated, 1, ORANGE, "treated"),
+        (~found.treated, -1, BLUE, "controls"),
+    ):
+        scores, weights = np.clip(found.scores[own], edges[0], edges[-1]), found.weights[own]
+        counts = np.histogram(scores, edges)[0]
+        shown = sign * (counts >= fewest)
+        axes.stairs(
+            shown * counts / len(scores), edges, fill=True, color=colour, alpha=0.45, label=name
+        )
+        weighted = np.histogram(scores, edges, weights=weights)[0] / (weights.sum() or 1)
+        label = f"weighted for the {estimand.upper()}" if sign < 0 else None
+        axes.stairs(shown * weighted, edges, color="#222", linewidth=0.9, label=label)
+    for cut in found.cuts:
+        axes.axvline(cut, color=GREY, linewidth=0.4, zorder=0)
+    axes.set_ylabel("Share of the arm")
+    axes.yaxis.set_major_formatter(lambda share, _: f"{100 * abs(share):.3g}%")
+    if chances:
+        axes.xaxis.set_major_formatter(PercentFormatter(1))
+    figure.legend(loc="outside lower center", ncols=3, frameon=False, columnspacing=1)
     return figure
 
 

@@ -24,6 +24,8 @@ CAPTIONS = {
     "importance": "The share of importance that a match gives up by ignoring the covariate.",
     "matched_on": "Important covariates are kept for all or most units; the weakest go first.",
     "balance": "The gap between the arms in standard deviations. Left of the dotted line is good.",
+    "overlap": "The propensity score in each arm. Where only one arm has units, the data cannot "
+    "show an effect. Thin lines part the strata.",
     "cates": "Each treated unit's group effect, which is noisy in a small group. The end bars "
     "hold the tails.",
     "subgroups": "The adjusted effect in each subgroup. With many subgroups, some differ by chance.",
@@ -105,6 +107,8 @@ def _plots(study: Study, summary: Summary, confidential: bool, by: str | None) -
         kinds = [kind for kind in kinds if kind not in figures.NEED_OUTCOME]
     if study.rows is None and by is None:
         kinds = [kind for kind in kinds if kind not in figures.NEED_ROWS]
+    if study.options.propensity is None:
+        kinds = [kind for kind in kinds if kind != "overlap"]
     by = figures.usual_subgroups(study) if by is None else by
     kinds = [kind for kind in kinds if by or kind != "subgroups"]
     drawn: list[str] = []

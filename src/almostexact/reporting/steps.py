@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 
 from almostexact.errors import InputError
-from almostexact.importance.learn import Importance
+from almostexact.importance.importance import Importance
 from almostexact.matching.matches import Matches
 from almostexact.matching.methods import METHODS
 from almostexact.matching.packing import Layout, distinct

@@ -9,6 +9,7 @@ import polars as pl
 
 from almostexact.diagnostics.balance import balances, worst_lines
 from almostexact.diagnostics.checks import warnings_of
+from almostexact.diagnostics.overlap import without_counterpart
 from almostexact.errors import listing, option
 from almostexact.inference.design import Design
 from almostexact.inference.weights import ARMS
@@ -59,9 +60,12 @@ def _summary(study: Study) -> Summary:
         "warnings": warnings_of(study, "att"),
         "notices": study.notices,
         "settings": options.as_dict()
-        | {"covariates": design.encoder.names}
+        | {"covariates": design.encoder.inputs}
         | study.reading.given(),
     }
+    if design.strata is not None:
+        control, treated = without_counterpart(design).sum(axis=0).tolist()
+        summary |= {"no_counterpart_treated": treated, "no_counterpart_control": control}
     if design.sharded is not None:
         summary["settings"]["engine"], summary["shards"] = study.engine, design.sharded.shards
     return summary
@@ -77,7 +81,7 @@ def _why_unmatched(design: Design) -> str:
     options = design.options
     holed = [covariate.name for covariate in design.encoder.covariates if covariate.has_missing]
     barring = [name for name in options.exact if name in holed and options.missing == "skip"]
-    why = why_unmatched(options, design.limit, design.stop)
+    why = why_unmatched(design)
     return f"{listing(barring)} is missing, or {why}" if barring else why
 
 
@@ -97,7 +101,7 @@ def _why_stopped(design: Design) -> str:
 
 def _with_gaps(covariates: pl.DataFrame, balance: pl.DataFrame) -> list[dict[str, Any]]:
     """Each covariate with its largest standardised differences."""
-    for column in ("smd_before", "smd_after", "smd_unmatched"):
+    for column in balance.select("^smd_.*$").columns:
         worst = worst_lines(balance, column).select("covariate", column)
         covariates = covariates.join(worst, on="covariate", how="left", maintain_order="left")
     return covariates.to_dicts()

@@ -117,9 +117,17 @@ def effects(summary: Summary) -> Section:
     ]
     raw = figure(summary["raw_difference"], summary["effects"]["att"]["se"])
     cluster = summary["settings"]["cluster"]
+    settings = summary["settings"]
+    model = (
+        "regression"
+        if settings.get("outcome_model", "linear") == "linear"
+        else "a cross-fitted model"
+    )
+    weighted = " 'Matched' uses the calibrated weights." if settings.get("balance") else ""
     reading = (
-        f"The raw difference in means, with no matching, is {raw}. 'Adjusted' also corrects by "
-        "regression for dropped covariates and for differences within bins; the interval is for "
+        f"The raw difference in means, with no matching, is {raw}.{weighted} 'Adjusted' also "
+        f"corrects by {model} for dropped covariates and for differences within bins; the interval "
+        "is for "
         f"it{f', and allows for clustering by {cluster}' if cluster else ''}. All of these assume "
         "that no confounder is missing from the covariates."
     )
@@ -151,6 +159,16 @@ def who(summary: Summary) -> Section:
     lines.append(f"Matching stopped because {summary['stopped_because']}.")
     if summary["unmatched_treated"] + summary["unmatched_control"]:
         lines.append(f"Unmatched: {summary['unmatched_because']}.{_how_unmatched_differ(summary)}")
+    apart = [
+        count(units, noun)
+        for arm, noun in (("treated", "treated unit"), ("control", "control"))
+        if (units := summary.get(f"no_counterpart_{arm}"))
+    ]
+    if apart:
+        lines.append(
+            f"Without a counterpart, and so in no estimate: {' and '.join(apart)}. The other arm "
+            "has no unit with a like chance of treatment."
+        )
     if summary["holdout_treated"]:
         lines.append(
             "Holdout: drawn at random to learn which covariates matter, and never matched."
@@ -179,25 +197,52 @@ def _loss_text(loss: float) -> str:
     return f"{loss:.3f}" if loss >= 0.0005 or loss == 0 else "<0.001"
 
 
+def stratum(summary: Summary) -> dict[str, Any] | None:
+    return None if summary["settings"].get("propensity") is None else summary["covariates"][-1]
+
+
+def inputs(summary: Summary) -> list[dict[str, Any]]:
+    """The covariates, without the propensity stratum."""
+    return summary["covariates"][: -1 if stratum(summary) else None]
+
+
+def calibration(summary: Summary) -> str:
+    used = [c for c in summary["covariates"] if not c["screened"]]
+    matched, after = (max(abs(c[key] or 0) for c in used) for key in ("smd_matched", "smd_after"))
+    opening = f"Matching left a largest gap of {matched:.2f}"
+    if after < 0.005:
+        return f"{opening}, and calibrating the weights closed every gap."
+    return (
+        f"{opening}, and calibrating the weights brought every gap within "
+        f"{math.ceil(after * 100) / 100:.2f}. Exact balance was impossible, or would have cost over "
+        "half of the effective sample."
+    )
+
+
 def matched_on(summary: Summary) -> Section:
     by_distance = METHODS[summary["method"]].by_distance
-    ranked = sorted(
-        summary["covariates"], key=lambda c: (c["screened"], -c["loss"], c["covariate"])
-    )
+    ranked = sorted(inputs(summary), key=lambda c: (c["screened"], -c["loss"], c["covariate"]))
+    gaps = {"smd_before": "gap before", "smd_after": "gap after"}
+    if summary["settings"].get("balance"):
+        gaps = {"smd_before": "gap before", "smd_matched": "matched", "smd_after": "calibrated"}
+
+    def sizes(c: dict[str, Any]) -> list[str]:
+        return ["-" if c[key] is None else f"{math.fabs(c[key]):.2f}" for key in gaps]
+
     rows = [
         [
             shorten(c["covariate"], 32),
             "any" if c["binned"] and by_distance else _levels_text(c),
             "set aside" if c["screened"] else _loss_text(c["loss"]),
             "by distance" if c["binned"] and by_distance else percent(c["share_matched_on"]),
-            *(
-                "-" if c[key] is None else f"{math.fabs(c[key]):.2f}"
-                for key in ("smd_before", "smd_after")
-            ),
+            *sizes(c),
         ]
         for c in ranked[:_MOST_COVARIATES]
     ]
-    header = ["covariate", "levels", "loss if dropped", "matched on", "gap before", "gap after"]
+    if own := stratum(summary):
+        cells = [shorten(own["covariate"], 32), f"{own['levels']} strata", "never dropped"]
+        rows.insert(0, [*cells, percent(own["share_matched_on"]), *sizes(own)])
+    header = ["covariate", "levels", "loss if dropped", "matched on", *gaps.values()]
     source = {
         "weights": "share of the given weights",
         "equal": "share of the covariates",
@@ -211,6 +256,8 @@ def matched_on(summary: Summary) -> Section:
     if summary["groups"]:
         mean, largest = _loss_text(summary["mean_loss"]), _loss_text(summary["largest_loss"])
         lines[0] += f" Matches have a mean loss of {mean}, and at most {largest}."
+    if summary["settings"].get("balance") and summary["matched_treated"]:
+        lines.append(calibration(summary))
     if len(ranked) > _MOST_COVARIATES:
         lines.insert(0, f"... and {len(ranked) - _MOST_COVARIATES} more, of smaller loss.")
     return Section("What they were matched on", [Grid(header, rows), *lines])

@@ -10,7 +10,8 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
-from typing import TypeVar
+from functools import cache
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -93,3 +94,30 @@ def using_threads(threads: int | None) -> Iterator[None]:
         yield
     finally:
         THREADS.reset(token)
+
+
+_BLAS_LOCK = threading.Lock()
+_blas_users: list[Any] = []  # each holds the one limit that the first of them set
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """The number of BLAS threads changes its rounding. The limit is for the whole process."""
+    with _BLAS_LOCK:
+        _blas_users.append(
+            _blas_users[0] if _blas_users else thread_pools().limit(limits=1, user_api="blas")
+        )
+    try:
+        yield
+    finally:
+        with _BLAS_LOCK:
+            limit = _blas_users.pop()
+            if not _blas_users:
+                limit.restore_original_limits()
+
+
+@cache
+def thread_pools() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()

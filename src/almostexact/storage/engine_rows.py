@@ -18,12 +18,18 @@ from almostexact.encoding.encoder import Encoder
 from almostexact.encoding.row_format import RowFormat
 from almostexact.inference.design import Design
 from almostexact.inference.estimation import Estimation
+from almostexact.inference.modelled import Modelled
 from almostexact.inference.outcome import Outcome
 from almostexact.matching.packing import Layout
-from almostexact.matching.sharded_matches import ShardedMatches, group_schema, row_schema
+from almostexact.matching.sharded_matches import (
+    ShardedMatches,
+    group_schema,
+    row_schema,
+    value_schema,
+)
 from almostexact.options import Options
 from almostexact.reading.table import Table, to_arrow
-from almostexact.storage import keys
+from almostexact.storage import keys, models
 from almostexact.storage.folder import Manifest
 from almostexact.study import Study
 
@@ -43,6 +49,8 @@ def write(study: Study, staging: Path) -> Manifest:
         "rows": (sharded.row_table, row_schema(sharded.form)),
         "matches": (sharded.group_table, group_schema(sharded.layout, counted=True)),
     }
+    if study.options.outcome is not None and (modelled := study.estimation().modelled):
+        stored["predictions"] = sharded.by_row(modelled.predictions[0], 2), value_schema(2)
     sizes = {
         name: _write_parts(
             ((part, portable(own, schema)) for part, own in engine.stream(frames)),
@@ -169,6 +177,7 @@ def read(
     )
     sharded = ShardedMatches(engine, form, layout, shards["count"], shards["stride"], rows, groups)
     alone, screened = (np.array([c[key] for c in own]) for key in ("alone", "screened"))
+    strata, flexible = models.read(encoder, parts)
     design = Design(
         options,
         engine,
@@ -184,6 +193,7 @@ def read(
         [keys.read_importance(manifest["runs"][0], encoder.names, alone, screened)],
         [None],
         sharded,
+        strata,
     )
     if options.outcome is None:
         return design, None
@@ -195,7 +205,11 @@ def read(
         stored["binary"],
         np.array(stored["means"]),
     )
-    return design, Estimation(design, outcome)
+    if options.linear:
+        return design, Estimation(design, outcome)
+    pieces = _pieces(parts["predictions"], sizes["predictions"])
+    predictions = sharded.values_in(engine.restore(pieces, value_schema(2), [ROW]), 2)
+    return design, Estimation(design, outcome, Modelled([predictions], flexible))
 
 
 def _pieces(path: Path, sizes: list[list[int]]) -> dict[int, list[Piece]]:

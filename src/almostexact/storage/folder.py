@@ -21,7 +21,7 @@ from almostexact.runtime.locks import locked
 from almostexact.runtime.writing import STAGING, flush, staging_name
 
 FORMAT, MANIFEST = "almostexact study", "study.json"
-VERSIONS = {"memory": 1, "engine": 2}  # the newest, for each kind of study
+VERSION = 3  # the newest
 ENGINE_TABLES = ("units", "groups", "matched_on")
 _SUMMARIES = ("summary.json", "report.html")
 EXPORTS = {  # the files for people and other programs, by back end
@@ -29,7 +29,9 @@ EXPORTS = {  # the files for people and other programs, by back end
     "duckdb": (*(f"{name}.parquet" for name in ENGINE_TABLES), *_SUMMARIES),
     "spark": _SUMMARIES,
 }
-_PART = re.compile(r"(data|index|levels|matches|rows|balance|sample)-[0-9a-f]{16}\.(parquet|npz)")
+_PART = re.compile(
+    r"(data|index|levels|matches|rows|balance|sample|models|predictions)-[0-9a-f]{16}\.(parquet|npz)"
+)
 
 Manifest = dict[str, Any]
 
@@ -52,16 +54,12 @@ def _our_manifest(folder: Path) -> Manifest | None:
     return manifest if isinstance(manifest, dict) and manifest.get("format") == FORMAT else None
 
 
-def _newest(manifest: Manifest) -> int:
-    return VERSIONS["engine" if "engine" in manifest else "memory"]
-
-
 def check_destination(folder: Path, inputs: Sequence[Path], exports: Sequence[str]) -> None:
     """Refuse a place where saving would overwrite the input or a file that we did not write."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{str(folder)!r} is a file. Name a folder to save the study in.")
     manifest = _our_manifest(folder)
-    if manifest and manifest.get("version") not in range(1, _newest(manifest) + 1):
+    if manifest and manifest.get("version") not in range(1, VERSION + 1):
         raise InputError(
             f"{str(folder)!r} holds a study in another version's format. Choose another folder."
         )
@@ -169,10 +167,10 @@ def open_study(folder: Path) -> tuple[Manifest, dict[str, Path]]:
     manifest = _our_manifest(folder)
     if manifest is None or not isinstance(manifest.get("version"), int):
         raise damaged(folder, f"{MANIFEST} cannot be read")
-    if manifest["version"] > _newest(manifest):
+    if manifest["version"] > VERSION:
         raise InputError(
             f"The study in {str(folder)!r} has format version {manifest['version']}, which is "
-            f"newer than this release reads ({_newest(manifest)}). Upgrade almostexact."
+            f"newer than this release reads ({VERSION}). Upgrade almostexact."
         )
     if manifest.get("sha256") != _seal(manifest):
         raise damaged(folder, f"{MANIFEST} was changed")

@@ -11,9 +11,10 @@ from typing import Any
 import polars as pl
 
 from almostexact.encoding.data import Covariate
-from almostexact.importance.learn import Importance
+from almostexact.importance.importance import Importance
 from almostexact.importance.loss import Loss
 from almostexact.options import Options
+from almostexact.options.declaration import declared
 from almostexact.reading.read_options import ReadOptions
 from almostexact.runtime.arrays import Bools, Floats, Ints
 
@@ -23,6 +24,7 @@ OPTIONS = (
     *("imputations", "replace", "min_matches", "screen", "flame_c", "flame_steps", "neighbors"),
     *("max_steps", "stop_treated", "stop_control", "max_seconds", "seed", "threads"),
 )
+FORMAT_3_OPTIONS = ("design", "propensity", "balance", "outcome_model")
 READING = ("sheet", "na", "text", "decimal", "delimiter", "encoding", "date_format")
 
 
@@ -32,12 +34,20 @@ def _tuples(value: Any) -> Any:
     return tuple(value) if isinstance(value, list) else value
 
 
+def needs_format_3(options: Options) -> bool:
+    """Any other study is written in an earlier format, which earlier releases can open."""
+    values, defaults = options.as_dict(), declared(options)
+    return any(values[key] != defaults[key][0] for key in FORMAT_3_OPTIONS)
+
+
 def write_options(options: Options) -> dict[str, Any]:
-    return {key: options.as_dict()[key] for key in OPTIONS}
+    keys = (*OPTIONS, *FORMAT_3_OPTIONS) if needs_format_3(options) else OPTIONS
+    return {key: options.as_dict()[key] for key in keys}
 
 
 def read_options(stored: Mapping[str, Any]) -> Options:
-    return Options(**{key: _tuples(stored[key]) for key in OPTIONS if key in stored})
+    keys = (*OPTIONS, *FORMAT_3_OPTIONS)
+    return Options(**{key: _tuples(stored[key]) for key in keys if key in stored})
 
 
 def write_reading(reading: ReadOptions) -> dict[str, Any]:

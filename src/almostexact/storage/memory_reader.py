@@ -17,6 +17,7 @@ from almostexact.encoding.encoder import Encoder, treatment_values
 from almostexact.encoding.levels import pivot_of
 from almostexact.inference.design import Design
 from almostexact.inference.estimation import Estimation
+from almostexact.inference.modelled import Modelled
 from almostexact.inference.outcome import Outcome
 from almostexact.matching.groups import Groups
 from almostexact.matching.matches import Matches
@@ -24,7 +25,7 @@ from almostexact.matching.membership import Agreement, Block, Listed, Membership
 from almostexact.matching.packing import Layout
 from almostexact.matching.profiles import collapse
 from almostexact.reading.table import Table, to_pandas
-from almostexact.storage import keys
+from almostexact.storage import keys, models
 from almostexact.storage.folder import Manifest
 from almostexact.study import Study
 
@@ -35,11 +36,16 @@ def read(manifest: Manifest, parts: dict[str, Path]) -> Study:
     with np.load(parts["matches"], allow_pickle=False) as stored:
         arrays = dict(stored)
     design, estimation = _design(manifest, parts, arrays), None
+    strata, flexible = models.read(design.encoder, parts)
+    design = replace(design, strata=strata)
     if design.options.outcome is not None:
         outcome = Outcome.of(
             design.options.outcome, design.backend, design.rows, Single(arrays["outcome"])
         )
-        estimation = Estimation(design, outcome)
+        modelled = None
+        if not design.options.linear:
+            modelled = Modelled(list(map(Single, arrays["predictions"])), flexible)
+        estimation = Estimation(design, outcome, modelled)
     reading, notices = keys.read_reading(manifest["hints"]), tuple(manifest["notices"])
     return Study(
         design.options, reading, "memory", (design, estimation), manifest["holdout_rows"], notices

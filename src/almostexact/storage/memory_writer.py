@@ -1,4 +1,4 @@
-"""Write a study that is in memory, in format 1: JSON, Parquet and plain arrays."""
+"""Write a study that is in memory: JSON, Parquet and plain arrays."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from almostexact.backends.memory import Memory, only_part
-from almostexact.importance.learn import Importance
+from almostexact.importance.importance import Importance
 from almostexact.matching.matches import Matches
 from almostexact.matching.membership import Listed
 from almostexact.reading.frames import plain_series
@@ -36,6 +36,8 @@ def write(study: Study, staging: Path) -> Manifest:
     }
     if study.options.outcome is not None:
         arrays["outcome"] = only_part(study.estimation().outcome.values)
+        if modelled := study.estimation().modelled:
+            arrays["predictions"] = np.array(list(map(only_part, modelled.predictions)))
     arrays |= {
         f"cuts/{j}": c.cuts for j, c in enumerate(rows.data.covariates) if c.cuts is not None
     }

@@ -10,7 +10,7 @@ import polars as pl
 
 from almostexact.reporting.summary import summary_of
 from almostexact.runtime.locks import locked
-from almostexact.storage import engine_results, folder, keys, memory_reader, memory_writer
+from almostexact.storage import engine_results, folder, keys, memory_reader, memory_writer, models
 from almostexact.storage.folder import Manifest
 from almostexact.study import Study
 
@@ -19,16 +19,24 @@ def save(study: Study, place: Path, report: Callable[[], str]) -> None:
     def write(staging: Path) -> Manifest:
         (staging / "report.html").write_text(report(), "utf-8", "backslashreplace", newline="\n")
         (staging / "summary.json").write_text(json.dumps(summary_of(study), indent=2), "utf-8")
-        if study.engine == "memory":
-            return memory_writer.write(study, staging)
-        manifest = engine_results.write(study, staging)
-        if study.results.some_groups is not None:  # it came in format 1, without rows
-            return manifest
-        from almostexact.storage import engine_rows
-
-        return manifest | engine_rows.write(study, staging)
+        manifest = _write_rows(study, staging)
+        if keys.needs_format_3(study.options):
+            models.write(study, staging)
+            manifest["version"] = 3
+        return manifest
 
     folder.save(place, study.inputs, write, folder.EXPORTS[study.engine])
+
+
+def _write_rows(study: Study, staging: Path) -> Manifest:
+    if study.engine == "memory":
+        return memory_writer.write(study, staging)
+    manifest = engine_results.write(study, staging)
+    if study.results.some_groups is not None:  # it came in format 1, without rows
+        return manifest
+    from almostexact.storage import engine_rows
+
+    return manifest | engine_rows.write(study, staging)
 
 
 def load(place: Path) -> Study:

@@ -17,9 +17,9 @@ METHODS: dict[str, type[Matcher]] = {m.name: m for m in (Dame, Flame, Hybrid, Ma
 def matcher_for(options: Options) -> Matcher:
     """It has checked the options."""
     method = METHODS[choice("method", options.method, tuple(METHODS))]
-    for name, (default, _) in declared(options).items():
+    for name in declared(options):
         others = [other.name for other in METHODS.values() if name in other.supports]
-        if others and name not in method.supports and options.as_dict()[name] != default:
+        if others and name not in method.supports and not options.is_usual(name):
             verb = "does not apply to" if name in Dame.supports else "has no meaning for"
             raise InputError(
                 f"{option(name)} {verb} {option('method', method.name)}. Leave it out, or use "

@@ -6,7 +6,8 @@ from typing import ClassVar
 
 from almostexact.backends.opening import not_offered
 from almostexact.encoding.data import Covariate, EncodedData, Observations
-from almostexact.importance.learn import Importance, given_weights, learn
+from almostexact.importance.importance import Importance, given_weights
+from almostexact.importance.learn import learn
 from almostexact.matching.groups import Groups
 from almostexact.matching.rules import Rules
 from almostexact.options import Options

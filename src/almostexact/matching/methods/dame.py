@@ -7,7 +7,7 @@ import numpy as np
 
 from almostexact.backends.opening import not_offered
 from almostexact.encoding.data import EncodedData
-from almostexact.importance.learn import Importance
+from almostexact.importance.importance import Importance
 from almostexact.importance.loss import Loss, MonotoneLoss
 from almostexact.matching import first_sets
 from almostexact.matching.forecast import check_walk
@@ -20,7 +20,6 @@ from almostexact.matching.search import trie_layout
 from almostexact.matching.steps import Steps
 from almostexact.matching.walk import walk
 from almostexact.options import STOPS
-from almostexact.options.declaration import declared
 from almostexact.runtime.arrays import Bools
 
 
@@ -40,11 +39,11 @@ class Dame(Matcher):
             **dict.fromkeys(
                 STOPS, "shards are searched apart, and share no sequence of steps to stop"
             ),
-            "learner": "the search across shards needs fixed weights or the ridge loss",
+            "learner": "the search across shards needs fixed weights, or the learner ridge or flexible",
         }
-        settings, defaults = self.options.as_dict(), declared(self.options)
+        settings = self.options.as_dict()
         for name, reason in reasons.items():
-            if settings[name] != defaults[name][0]:
+            if not self.options.is_usual(name) and settings[name] != "flexible":
                 raise not_offered(engine, name, settings[name], reason)
         if self.options.weights == "permutation":
             raise not_offered(engine, "weights", "permutation", reasons["learner"])

@@ -7,7 +7,7 @@ import numpy as np
 
 from almostexact.encoding.data import Covariate, EncodedData, Observations
 from almostexact.errors import InputError, option
-from almostexact.importance.learn import Importance
+from almostexact.importance.importance import Importance
 from almostexact.matching.groups import Groups
 from almostexact.matching.methods.dame import Dame, dame_groups
 from almostexact.matching.methods.malts import Malts
@@ -35,8 +35,11 @@ class DameMalts(Malts):
             )
 
     def learn(self, training: Observations) -> Importance:
-        strata = Dame(self.options).learn(training.select(_categorical(training.covariates)))
+        strata = Dame(self.options).learn(training.select(self._grouped_on(training)))
         return replace(super().learn(training), strata=strata)
+
+    def _grouped_on(self, data: EncodedData) -> Bools:
+        return _categorical(data.covariates) | np.isin(data.names, self.options.exact)
 
     def _measured(self, data: EncodedData) -> Bools:
         few_levels = [c.cuts is not None or c.size <= _MOST_LEVELS for c in data.covariates]
@@ -45,7 +48,7 @@ class DameMalts(Malts):
     def _strata(
         self, data: EncodedData, offered: Bools, importance: Importance, rules: Rules
     ) -> Groups:
-        chosen, own = _categorical(data.covariates), importance.strata
+        chosen, own = self._grouped_on(data), importance.strata
         assert own is not None
         own_rules = replace(rules, exact=rules.exact[chosen])
         return dame_groups(data.select(chosen), offered, own.loss, own_rules, own.screened)

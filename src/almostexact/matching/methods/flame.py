@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from almostexact.encoding.data import EncodedData
-from almostexact.importance.learn import Importance
+from almostexact.importance.importance import Importance
 from almostexact.importance.loss import TOLERANCE, Loss
 from almostexact.matching.grouping import Attempt, Pool
 from almostexact.matching.groups import Groups

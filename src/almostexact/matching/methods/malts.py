@@ -9,7 +9,7 @@ from almostexact.encoding.data import Covariate, EncodedData, Observations
 from almostexact.encoding.embedding import Embedding
 from almostexact.errors import InputError, listing, option
 from almostexact.importance.fixed import fixed_loss
-from almostexact.importance.learn import Importance, equal_weights, given_weights
+from almostexact.importance.importance import Importance, equal_weights, given_weights
 from almostexact.importance.stretch import learn_stretch
 from almostexact.matching.groups import Groups
 from almostexact.matching.methods.base import Matcher
