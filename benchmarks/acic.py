@@ -88,12 +88,9 @@ def comparison():
         print(f"| the balanced design | {half} | {cells(own)} | {cates} |")
         for name in ("bart_on_pscore", "bart"):
             print(f"| `{name}` | {half} | {cells(entries.filter(chosen, method=name))} | | |")
-    print(
-        f"\nA set takes {ours['seconds'].mean():.1f} s on average, and at most {ours['seconds'].max():.1f} s."
-    )
-    print(
-        f"The estimates use {ours['used'].mean():.1%} of the treated, and at least {ours['used'].min():.1%}."
-    )
+    seconds, used = ours["seconds"], ours["used"]
+    print(f"\nA set takes {seconds.mean():.1f} s on average, and at most {seconds.max():.1f} s.")
+    print(f"The estimates use {used.mean():.1%} of the treated, and at least {used.min():.1%}.")
 
 
 def ablation():

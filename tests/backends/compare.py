@@ -52,6 +52,10 @@ CASES = {
     "holdout table": (survey, {"holdout": survey(1000, 1), "max_pe_increase": 0.2}),
     "binary outcome": (lambda: survey().with_columns(y=pl.col("y") > pl.col("y").median()), {}),
     "no outcome": (lambda: survey().drop("y"), {"weights": TIES, "outcome": None}),
+    "strata from the user's score": (
+        lambda: survey().with_columns(ps=pl.col("amount").fill_null(1).log1p()),
+        {"propensity": "ps", "holdout": survey(900, 1).with_columns(ps=pl.int_range(900) / 300)},
+    ),
     "skew": (skewed, {"max_loss": 1}),
     "many words": (
         lambda: random_table(np.random.default_rng(0), 2500, 70, missing=0.01),
@@ -61,13 +65,13 @@ CASES = {
 }
 
 
-def close(one, other):
+def close(one, other, within=1e-9):
     floats = pl.selectors.float()
     assert_frame_equal(one.drop(floats), other.drop(floats), check_dtypes=False)
     assert one.columns == other.columns
     for column in other.select(floats):
         np.testing.assert_allclose(
-            one[column.name], column, rtol=1e-9, atol=1e-9, err_msg=column.name
+            one[column.name], column, rtol=within, atol=within, err_msg=column.name
         )
 
 

@@ -27,6 +27,7 @@ from tests.backends.compare import (
     close,
     survey,
     with_other_columns,
+    without_group_numbers,
 )
 from tests.cli.test_command import run
 from tests.helpers import match, words
@@ -55,6 +56,30 @@ def test_shards_give_the_in_memory_answer(case):
     result = match(relation(make()), **options, **SMALL)
     assert result.to_dict()["shards"] > 4
     assert_same_as_in_memory(result, collect, make(), options)
+
+
+def test_the_balanced_design_on_shards_is_that_in_memory_also_when_loaded(tmp_path, monkeypatch):
+    """The samples are made small, so that the models and the calibration are fitted on some rows."""
+    monkeypatch.setattr("almostexact.reporting.report._plots", lambda *_: "")
+    for name in ("models.strata", "inference.modelled", "importance.from_flexible"):
+        monkeypatch.setattr(f"almostexact.{name}.MOST_ROWS", 500)
+    monkeypatch.setattr("almostexact.inference.calibration.MOST_DONORS", 500)
+    data, options = (
+        with_other_columns(survey(2000)),
+        {**NAMED, "design": "balanced", "cluster": "site"},
+    )
+    result, expected = match(relation(data), **options, **SMALL), match(data, **options)
+    assert result.to_dict()["shards"] > 2
+    for own in (result, ae.load(result.save(tmp_path / "study"))):
+        close(own.predict(relation(data.head(30))), expected.predict(data.head(30)), 1e-6)
+        close(own.balance("ate"), expected.balance("ate"), 1e-6)
+        close(
+            own.effect(by="c01", interval="sample"),
+            expected.effect(by="c01", interval="sample"),
+            1e-6,
+        )
+        np.testing.assert_allclose(own.weights("ate"), expected.weights("ate"), atol=1e-5)
+        assert without_group_numbers(own.explain(1)) == without_group_numbers(expected.explain(1))
 
 
 def test_some_units_find_their_best_partner_in_another_shard(monkeypatch):

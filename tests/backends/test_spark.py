@@ -108,6 +108,15 @@ def test_a_holdout_frame_and_a_study_in_which_nothing_is_matched(spark):
     assert_same_as_in_memory(result, collect, data, {"holdout": holdout, "exact": ["site"]})
 
 
+def test_the_balanced_design_on_executors_is_that_in_memory(cluster, monkeypatch):
+    monkeypatch.delenv("SPARK_CONNECT_MODE_ENABLED", raising=False)
+    data, options = survey(1200), {"id": "id", "design": "balanced"}
+    result, expected = match(frame(cluster[0], data), **options), match(data, **options)
+    assert vars(result.effect()) == pytest.approx(vars(expected.effect()), abs=1e-6)
+    close(result.balance(), expected.balance(), 1e-6)
+    close(result.predict(frame(cluster[0], data.head(9))), expected.predict(data.head(9)), 1e-6)
+
+
 def executors():
     """The executor processes that this process has started, through Spark's own."""
     parents, commands = {}, {}

@@ -31,6 +31,12 @@ def outcome_models(result):
     return [model.predictions for model in models], fitted.corrections.value, models
 
 
+def slow_freedom(weights, size):
+    return max(
+        np.sum(weights**2) ** 2 / np.sum(weights**4) - 2, min(size**2 / np.sum(weights**2), 10)
+    )
+
+
 def slow_effect(data, groups, result, estimand, adjust, clustered):
     treated, outcome = data["t"].to_numpy(), data["y"].to_numpy() - data["y"][0]
     fitted, change, models = outcome_models(result)
@@ -54,7 +60,7 @@ def slow_effect(data, groups, result, estimand, adjust, clustered):
     variance = (spread + np.sum((reuse**2 + 2 * targets * reuse - squares) * noise)) / size**2
     weights = targets + reuse
     if not clustered:
-        return estimate, variance, np.sum(weights**2) ** 2 / np.sum(weights**4) - 2
+        return estimate, variance, slow_freedom(weights, size)
 
     leverage, signs = np.minimum(models[0].leverage() + models[1].leverage(), 0.9), 2 * treated - 1
     as_target = signs * (outcome - np.where(treated, fitted[0], fitted[1])) - estimate
@@ -73,7 +79,7 @@ def slow_effect(data, groups, result, estimand, adjust, clustered):
     towns = data["town"].to_numpy()
     within, totals = squared_totals(towns), np.bincount(towns, np.abs(weights))
     variance = max(variance + within - squared_totals(np.arange(len(towns))), within / 2)
-    return estimate, variance, np.sum(totals**2) ** 2 / np.sum(totals**4) - 2
+    return estimate, variance, slow_freedom(totals, size)
 
 
 @pytest.mark.parametrize("seed", [0, 1])
@@ -111,3 +117,36 @@ def test_a_unit_alone_in_its_arm_counts_its_corrected_squared_residual():
             )
             alone += 1
     assert alone > 5
+
+
+def test_one_heavy_control_does_not_collapse_the_degrees_of_freedom():
+    rng = np.random.default_rng(0)
+    place = np.repeat([0, 0, 1, 1], [40, 1, 160, 160])
+    treated = np.repeat([True, False, True, False], [40, 1, 160, 160])
+    data = pl.DataFrame({"place": place, "t": treated, "y": rng.standard_normal(361)})
+    for cluster in (None, "own"):
+        effect = match(data.with_row_index("own"), weights={"place": 1}).effect(cluster=cluster)
+        assert effect.ci_high - effect.estimate == pytest.approx(stats.t.ppf(0.975, 10) * effect.se)
+
+
+def test_the_choice_of_donors_is_not_counted_twice_among_imputations():
+    """`b` has nothing to do with the outcome, so its gaps lose no information."""
+    rng = np.random.default_rng(0)
+    data = pl.DataFrame(
+        {"a": rng.integers(0, 10, 300), "b": rng.integers(0, 10, 300), "t": rng.random(300) < 0.3}
+    )
+    data = data.with_columns(
+        data["b"].scatter(np.arange(0, 300, 3), None), y=rng.standard_normal(300)
+    )
+    result = match(data, weights={"a": 2, "b": 1}, max_loss=1, missing="impute")
+    (estimate,), estimation = result._study.estimates([("att", False)]), result._study.estimation()
+    weights = np.array(
+        [own.value.for_estimand("att") for own in estimation.design.imputation_weights]
+    )
+    noises = np.array([own.analysis.value.noise for own in estimation.fitted])
+    noise = np.ma.array(noises, mask=weights == 0).mean(axis=0).filled(0)
+    rematching = weights.var(axis=0) @ noise / data["t"].sum() ** 2
+    values, variances, _ = np.array([own.contrast() for own in estimate.sums]).T
+    between = 1.2 * max(values.var(ddof=1) - 1.25 * rematching, 0)
+    assert rematching > 0.1 * variances.mean()
+    assert estimate.effect().se ** 2 == pytest.approx(variances.mean() - rematching + between)

@@ -4,13 +4,17 @@ import numpy as np
 import pytest
 from threadpoolctl import threadpool_limits
 
+from almostexact.inference import estimation, sums
 from tests.released import record
 
 RELEASED = json.loads(record.FILE.read_text())
 
 
 @pytest.mark.parametrize("call", record.CALLS)
-def test_a_released_call_gives_its_released_numbers(call):
+def test_a_released_call_gives_its_released_numbers(call, monkeypatch):
+    # Two corrections narrow some intervals. They have their own tests, and are switched off here.
+    monkeypatch.setattr(sums, "HIGHEST_FLOOR", 1)
+    monkeypatch.setattr(estimation, "rematching", lambda *_: np.zeros(2))
     if call in record.FITTED_BY_LIBRARIES and record.libraries() != RELEASED["libraries"]:
         pytest.skip("recorded with other versions of scikit-learn and SciPy")
     with threadpool_limits(1):  # as recorded: the learned distance follows BLAS's rounding
@@ -19,3 +23,9 @@ def test_a_released_call_gives_its_released_numbers(call):
     for key, expected in RELEASED[call].items():
         ours, theirs = np.array(answers[key], float), np.array(expected, float)
         np.testing.assert_allclose(ours, theirs, rtol=1e-7, atol=1e-7, err_msg=key)
+
+
+def test_the_corrections_leave_a_sound_studys_interval_as_it_was():
+    answers = record.answers("dame")
+    for key in (key for key in answers if "adjust=" in key):
+        np.testing.assert_allclose(answers[key][:4], RELEASED["dame"][key][:4], rtol=1e-7)

@@ -67,6 +67,9 @@ def answers(result):
         {"method": "malts", "missing": "drop"},
         {"missing": "impute", "imputations": 2, "holdout": "crossfit"},
         {"weights": {"a": 2, "x": 1}, "id": "name"},
+        {"design": "balanced"},
+        {"design": "balanced", "outcome_model": Ridge(), "missing": "impute", "imputations": 2},
+        {"propensity": "x", "balance": True},
     ],
 )
 def test_a_loaded_study_answers_as_the_original_did(tmp_path, options):
@@ -136,7 +139,7 @@ def test_a_study_saved_from_duckdb_in_format_2_still_opens():
 
 
 def test_the_format_has_a_key_for_every_option():
-    assert tuple(declared(Options)) == keys.OPTIONS
+    assert sorted(declared(Options)) == sorted(keys.OPTIONS + keys.FORMAT_3_OPTIONS)
     assert tuple(declared(ReadOptions)) == keys.READING
 
 

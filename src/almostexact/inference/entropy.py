@@ -5,7 +5,20 @@ from scipy.special import logsumexp, softmax
 
 from almostexact.runtime.arrays import Floats
 
-_TOLERANCES = (0.5, 0.25, 0.15, 0.09, 0.05, 0.02, 0.01)  # in standard deviations
+_TOLERANCES = (
+    2,
+    1.5,
+    1,
+    0.75,
+    0.5,
+    0.35,
+    0.25,
+    0.15,
+    0.09,
+    0.05,
+    0.02,
+    0.01,
+)  # in standard deviations
 _LEAST_KEPT = 0.5  # of the effective sample
 _STEPS = 40
 _ROUNDING = 0.01  # of the absolute value's corner, so that Newton's method applies
@@ -34,7 +47,8 @@ def balancing_coefficients(lines: Floats, weights: Floats) -> Floats:
     coefficients = np.zeros(len(lines))
     if (exact := affordable(0.0, coefficients)) is not None:
         return exact
-    for tolerance in _TOLERANCES:
+    worst = np.abs(lines @ np.exp(logs)).max()
+    for tolerance in (own for own in _TOLERANCES if own < worst):
         if (closer := affordable(tolerance, coefficients)) is None:
             break
         coefficients = closer

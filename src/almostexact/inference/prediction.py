@@ -19,7 +19,6 @@ from almostexact.importance.moments import holdout_moments
 from almostexact.inference.estimation import Estimation
 from almostexact.inference.modelled import cross_fit, require_rows
 from almostexact.matching.nearest import nearest_losses
-from almostexact.models.crossfit import FOLDS
 from almostexact.models.factors import quantity
 from almostexact.models.flexible import Flexible
 from almostexact.models.terms import in_pieces
@@ -27,7 +26,6 @@ from almostexact.reading.table import Table
 from almostexact.runtime import parallel
 from almostexact.runtime.arrays import Bools, Floats
 
-BETWEEN = FOLDS - 1  # the jackknife's factor, for models that each lack one fold
 _MARGIN = 0.25  # past a quantity's range, in standard deviations
 _MOST_TRAINING = 500_000  # rows of each arm, from which a loaded study learns its loss again
 
@@ -109,7 +107,7 @@ class Predictor:
         """The mean over the models, and its variance: within them, and from their choice of terms."""
         cates = np.array([np.diff(model.predict(data), axis=0)[0] for model in self.models])
         within = np.mean([model.effect_variances(data) for model in self.models], axis=0)
-        return np.array([cates.mean(axis=0), within + BETWEEN * cates.var(axis=0, ddof=1)])
+        return np.array([cates.mean(axis=0), within + cates.var(axis=0, ddof=1)])
 
     def _losses(self, table: Table, data: EncodedData) -> Floats:
         """A CATE needs both arms, so the worse of their best matches counts."""

@@ -9,7 +9,7 @@ from almostexact.encoding.data import Covariate, EncodedData, name_order
 from almostexact.encoding.levels import FEW_VALUES, pivot_of
 from almostexact.runtime.arrays import Bools, Floats, Ints
 
-_KNOTS = 32  # quantiles of a quantity
+_KNOTS = 64  # quantiles of a quantity
 _MOST_LEVELS = 100  # of one covariate; its rarer levels have no factor
 _MOST_MAIN = 500  # factors of a linear model, whose fit is cubic in them
 _FEWEST_ROWS = 3  # of a level that has one
@@ -111,7 +111,7 @@ def _knots(values: Floats) -> Floats:
     distinct = np.unique(values)
     if len(distinct) < 2:
         return np.zeros(0)
-    shares = [0.01, *np.arange(1, _KNOTS) / _KNOTS, 0.99]
+    shares = np.arange(1, _KNOTS) / _KNOTS
     below = np.searchsorted(distinct, np.quantile(values, shares, method="lower"))
     below = np.unique(np.minimum(below, len(distinct) - 2))
     return np.asarray((distinct[below] + distinct[below + 1]) / 2)

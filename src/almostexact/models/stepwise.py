@@ -13,14 +13,14 @@ from almostexact.models.factors import FactorValues, Kind, of_values
 from almostexact.models.terms import BOTH, DEGREE, INTERCEPTS, Term, columns, products
 from almostexact.runtime.arrays import Floats, Ints
 
-_EVIDENCE = 15  # the noise variances by which a term must lower the sum of squares
+_EVIDENCE = 5  # noise variances by which a term must lower the sum of squares, given one covariate
+_LOCAL_EVIDENCE = 4  # the same, for the noise of its own rows, which includes what it would explain
 _ROUNDS = 12
-_CANDIDATES = 200  # that compete in a round
+_CANDIDATES = 240  # that compete in a round
 _NEW_IN_ROUND = 12
 _MOST_TERMS = 100
 _MOST_PARENTS = 100
 _ARMS = (0, 1, BOTH)
-_FAMILIES = np.array([0, 0, 1, 2, 2, 3, 3])  # by kind of factor: levels, lines, hinges and steps
 _COLLINEAR = 1e-7  # the share of a column that must be new
 _LEAST_NOISE = 1e-12  # as a share of the target's variance
 
@@ -30,7 +30,7 @@ class _Screen:
 
     def __init__(self, values: FactorValues) -> None:
         self.values, factors = values, values.factors
-        # Factors with one source have the same cells. Within those, each family sends its best.
+        # Factors with one source have the same cells. Of those, each kind sends its best.
         sources = 2 * factors.covariates + (factors.kinds > Kind.OTHER_LEVELS)
         starts = np.flatnonzero(np.diff(sources, prepend=-1))
         cells, tables, self.families = [], list[Floats](), []
@@ -39,7 +39,7 @@ class _Screen:
             cells.append(cell_of_row + sum(table.shape[1] for table in tables))
             own_values = [of_values(factors.kinds[f], factors.knots[f], centres) for f in own]
             tables.append(np.array(own_values, np.float32))
-            family = _FAMILIES[factors.kinds[own]]
+            family = factors.kinds[own]
             self.families += [own[family == k] for k in np.unique(family)]
         self.tables = tables
         self.edges = np.cumsum([0, *(table.shape[1] for table in tables)])
@@ -78,13 +78,18 @@ class _Screen:
         control, treated = (self._sums(arm, own, scaled) for arm in (0, 1))
         sums = (control, treated, control + treated)
         gains = np.stack([_gain_beside_parent(*one) for one in sums], axis=1)
-        best = np.array([family[gains[family].argmax(axis=0)] for family in self.families])
+        best = np.array([family[_first_best(gains[family], 1e-3)] for family in self.families])
         top = np.take_along_axis(gains, best, axis=0)
         order = np.argsort(-top, axis=None, kind="stable")[:_CANDIDATES]
         return [
             Term(_ARMS[arm], tuple(sorted((*parents[parent], int(best[family, arm, parent])))))
             for family, arm, parent in zip(*np.unravel_index(order, top.shape), strict=True)
         ]
+
+
+def _first_best(gains: Floats, slack: float) -> Ints:
+    """Along the first axis. Equivalent terms tie but for rounding, which must not choose among them."""
+    return np.asarray(np.argmax(gains >= gains.max(axis=0) * (1 - slack), axis=0))
 
 
 def _indicators(cells: Ints, size: int) -> sparse.csc_array:
@@ -109,6 +114,8 @@ def choose_terms(values: FactorValues, target: Floats) -> list[Term]:
     if not len(values.factors.kinds) or not np.ptp(target):
         return []
     screen = _Screen(values)
+    # The best of p chance gains is about 2 log p (Foster and George, 1994).
+    evidence = _EVIDENCE + 2 * np.log(len(np.unique(values.factors.covariates)))
     fit = _LeastSquares(list(INTERCEPTS), columns(values, INTERCEPTS), target)
     for _ in range(_ROUNDS):
         if fit.noise <= _LEAST_NOISE * target.var():
@@ -119,9 +126,10 @@ def choose_terms(values: FactorValues, target: Floats) -> list[Term]:
         parents = [own for own in dict.fromkeys(parents) if len(own) < DEGREE][:_MOST_PARENTS]
         in_other_arms = [Term(arm, term.factors) for term in strongest for arm in _ARMS]
         offered = [*screen.candidates(parents, fit.residuals), *shorter, *in_other_arms]
-        offered = [term for term in dict.fromkeys(offered) if term not in before and term.factors]
-        fit = fit.with_best(offered, columns(values, offered))
-        fit = fit.without_weak(len(INTERCEPTS))
+        offered = [term for term in set(offered) - before if term.factors]
+        offered.sort(key=lambda term: (len(term.factors), term))  # the simplest first
+        fit = fit.with_best(offered, columns(values, offered), evidence)
+        fit = fit.without_weak(len(INTERCEPTS), evidence)
         if set(fit.terms) == before:
             break
     return fit.terms[len(INTERCEPTS) :]
@@ -144,21 +152,22 @@ class _LeastSquares:
         worth = self.coefficients**2 / self.inverse.diagonal()
         return [self.terms[k] for k in np.argsort(-worth, kind="stable")]
 
-    def with_best(self, offered: list[Term], design: Floats) -> "_LeastSquares":
+    def with_best(self, offered: list[Term], design: Floats, evidence: float) -> "_LeastSquares":
         """A term must also stand out from the noise of its own rows, so a few outliers earn none."""
         cross, sizes = design @ self.design.T, np.einsum("tr,tr->t", design, design)
-        noise = np.maximum(self._local_noise(design, sizes), self.noise)
+        needed = np.maximum(
+            evidence * self.noise, _LOCAL_EVIDENCE * self._local_noise(design, sizes)
+        )
         reach = cross @ self.inverse
         left, gains = sizes - np.einsum("tk,tk->t", reach, cross), design @ self.residuals
         chosen, earlier = [], np.zeros((0, len(offered)))
         room = min(_MOST_TERMS, len(self.target) // 5) - len(self.terms)
         for _ in range(min(_NEW_IN_ROUND, room, len(offered))):
             worth = gains**2 / np.where(left > _COLLINEAR * sizes, left, np.inf)
-            worth = np.where(worth > _EVIDENCE * noise, worth, 0)
+            worth = np.where(worth > needed, worth, 0)
             if not worth.any():
                 break
-            # Equivalent terms tie but for rounding, and then the first is taken.
-            k = int(np.argmax(worth >= worth.max() * (1 - 1e-6)))
+            k = int(_first_best(worth, 1e-5))
             shared = design @ design[k] - reach @ cross[k] - earlier[:, k] @ earlier
             shared /= np.sqrt(left[k])
             gains, left = gains - shared * gains[k] / np.sqrt(left[k]), left - shared**2
@@ -175,7 +184,7 @@ class _LeastSquares:
         )
         return weighted / np.maximum(sizes - len(squares) * means**2, 1e-9 * sizes + 1e-300)
 
-    def without_weak(self, fixed: int) -> "_LeastSquares":
+    def without_weak(self, fixed: int, evidence: float) -> "_LeastSquares":
         """The first `fixed` terms stay."""
         kept, inverse, coefficients = (
             np.ones(len(self.terms), bool),
@@ -185,7 +194,7 @@ class _LeastSquares:
         noise = max(self.noise, _LEAST_NOISE * self.target.var())
         while len(open_ := np.flatnonzero(kept)[fixed:]):
             worth = coefficients[open_] ** 2 / inverse.diagonal()[open_]
-            if worth.min() >= _EVIDENCE * noise:
+            if worth.min() >= evidence * noise:
                 break
             k = open_[worth.argmin()]
             coefficients = coefficients - inverse[k] * coefficients[k] / inverse[k, k]
