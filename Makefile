@@ -4,7 +4,8 @@ BIN := .venv/bin
 .PHONY: demo test test-spark check format bench reproduce
 
 demo: .venv/.run
-	$(BIN)/almostexact match examples/nhefs.csv --treatment quit --outcome weight_gain --id id --out out/nhefs
+	$(BIN)/almostexact match examples/nhefs.csv --treatment quit --outcome weight_gain --id id \
+		--design balanced --out out/nhefs
 
 test: .venv/.test
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4

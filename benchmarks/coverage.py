@@ -1,4 +1,7 @@
-"""Do 95% intervals cover 95% of the time?  python -m benchmarks.coverage [DRAWS [DESIGN ...]]"""
+"""Do 95% intervals cover 95% of the time?
+
+python -m benchmarks.coverage [balanced|paper|crossfit [DRAWS [STUDY ...]]]
+"""
 
 import sys
 import warnings
@@ -10,6 +13,7 @@ import almostexact as ae
 from benchmarks.studies import DESIGNS, truth
 
 ESTIMANDS = ("att", "atc", "ate")
+OPTIONS = {"balanced": {"design": "balanced"}, "paper": {}, "crossfit": {"holdout": "crossfit"}}
 
 
 def draw(name, rows, seed, **options):
@@ -34,31 +38,20 @@ def assess(name, draws):
     ).T
 
 
-def main(draws=500, *names):
-    print("| design | rows | holdout | " + " | ".join(e.upper() for e in ESTIMANDS) + " |")
-    print("|---" * 6 + "|")
-    missed = 0
+def main(design="balanced", draws=500, *names):
+    print(
+        "| study | rows | " + " | ".join(e.upper() for e in ESTIMANDS) + " |\n" + "|---" * 5 + "|"
+    )
     for name in names or DESIGNS:
         for rows in (500, 5000):
-            for label, options in (("default", {}), ("crossfit", {"holdout": "crossfit"})):
-                jobs = (
-                    delayed(draw)(name, rows, seed, threads=1, **options)
-                    for seed in range(int(draws))
-                )
-                cells = []
-                for covered, bias, ratio in assess(name, Parallel(n_jobs=-1)(jobs)):
-                    met = 0.93 <= covered <= 0.98 and abs(bias) < 0.25 and abs(ratio - 1) <= 0.15
-                    missed += not met
-                    cells.append(
-                        f"{covered:.1%}, {bias:+.2f}, {ratio:.2f}{'' if met else ' (missed)'}"
-                    )
-                print(
-                    f"| {name.replace('_', ' ')} | {rows:,} | {label} | {' | '.join(cells)} |",
-                    flush=True,
-                )
-    print(
-        f"\nEach cell: coverage, bias / mean SE, mean SE / true spread. Targets missed: {missed}."
-    )
+            jobs = (
+                delayed(draw)(name, rows, seed, threads=1, **OPTIONS[design])
+                for seed in range(int(draws))
+            )
+            found = assess(name, Parallel(n_jobs=-1)(jobs))
+            cells = (f"{covered:.1%}, {bias:+.2f}, {ratio:.2f}" for covered, bias, ratio in found)
+            print(f"| {name.replace('_', ' ')} | {rows:,} | {' | '.join(cells)} |", flush=True)
+    print("\nEach cell: coverage, bias / mean SE, mean SE / true spread.")
 
 
 if __name__ == "__main__":

@@ -62,7 +62,7 @@ def test_an_option_that_is_given_overrides_the_design_even_at_its_default():
     assert nhefs(design="balanced", **paper).effect() == nhefs().effect()
     flags = "--propensity none --no-balance --outcome-model linear --learner ridge --holdout 0.25"
     summary = json.loads(run(*STUDY, "--design", "balanced", *flags.split(), "--json").stdout)
-    assert {name: summary["settings"][name] for name in paper} == paper | {"max_loss": 0.5}
+    assert {name: summary["settings"][name] for name in paper} == paper | {"max_loss": 1}
 
 
 def test_the_reports_call_and_command_repeat_the_run():

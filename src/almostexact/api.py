@@ -97,7 +97,7 @@ def match(
     design : "paper" (default) or "balanced"
         "balanced" suits a study with many covariates, and matches every row. It sets `propensity=10`,
         `balance=True`, `outcome_model="flexible"`, `learner="flexible"`, `holdout=False` and
-        `max_loss=0.5`. Any of those that you give overrides it.
+        `max_loss=1`. Any of those that you give overrides it.
     propensity : number of strata or column name, optional
         Match exactly on strata of the chance of treatment. A column holds your own score, which is
         cut into 10 strata.
@@ -164,8 +164,8 @@ def match(
     >>> round(result.effect("att").estimate, 1)
     3.5
     >>> result = ae.match(data, treatment="quit", outcome="weight_gain", design="balanced")
-    >>> result.effect("att").n
-    403
+    >>> result.balance()["smd_after"].abs().max() < 0.001
+    True
     """
     given = dict(locals())
     options, place = parse(Options, given), parse(EngineOptions, given)

@@ -70,6 +70,18 @@ def test_imbalance_within_bins_is_met_with_more_bins_of_that_covariate():
     assert follow_the_advice_on_imbalance(lambda **o: match(data, **o)) == 'bins={"x": 10}'
 
 
+def test_imbalance_points_to_the_balanced_design_which_mends_it():
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((1000, 12))
+    treated = rng.logistic(size=1000) < 1.2 * x[:, 0]
+    data = pl.DataFrame(x).with_columns(
+        t=treated, y=x[:, 1:5].sum(axis=1) + rng.standard_normal(1000)
+    )
+    assert 'design="balanced" balances' in warning(match(data), "Leftover imbalance")
+    said = match(data, design="balanced").to_dict()["warnings"]
+    assert not any("mbalance" in warning for warning in said)
+
+
 def test_imbalance_on_a_real_study_is_met_with_exact_and_not_with_more_bins():
     rhc = shared("rhc.csv.gz").drop("days30")
     remedy = follow_the_advice_on_imbalance(

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import polars as pl
 import pytest
 import statsmodels.formula.api as smf
@@ -232,8 +233,10 @@ def test_nhefs_agrees_with_inverse_probability_weighting_whatever_the_seed():
 
 
 def test_lalonde_with_survey_controls_recovers_the_experiment():
-    from benchmarks.real_studies import lalonde
+    from causaldata import cps_mixtape, nsw_mixtape
 
-    result = lalonde(seed=0)
+    experiment, survey = nsw_mixtape.load_pandas().data, cps_mixtape.load_pandas().data
+    table = pd.concat([experiment[experiment["treat"] == 1], survey]).drop(columns="data_id")
+    result = ae.match(table, treatment="treat", outcome="re78", holdout="crossfit")
     assert result.to_dict()["raw_difference"] == pytest.approx(-8498, abs=1)
     assert result.effect("att").estimate == pytest.approx(1794, abs=500)

@@ -39,7 +39,7 @@ def test_a_unit_of_the_study_gets_its_own_loss(result):
     found, units = result.predict(varying(2000, 0)[0]), result.units
     matched = units["status"] == "matched"
     np.testing.assert_allclose(found["loss"].filter(matched), units["loss"].filter(matched))
-    assert found["far"].equals(~matched)
+    assert found["far"].equals(~matched | (units["loss"] > 0.5))
 
 
 def test_the_loss_is_that_of_the_nearest_unit_in_the_worse_arm():

@@ -75,6 +75,29 @@ def test_units_with_no_counterpart_are_reported_and_left_out():
     assert "Without a counterpart" in str(result)
 
 
+def warned(result, kind):
+    return next((own for own in result.to_dict()["warnings"] if own.startswith(kind)), "")
+
+
+def test_a_range_of_one_arm_alone_is_reported_though_the_score_misses_it():
+    data = scored().drop("chance")
+    assert not warned(match(data, propensity=10), "Extrapolation")
+    both_ends = data.with_columns(t=pl.col("t") | (pl.col("v").abs() > 1.8))
+    assert "of the other arm reaches, on v (1" in warned(
+        match(both_ends, propensity=10), "Extrapolation"
+    )
+    assert not warned(
+        match(both_ends.filter(pl.col("v").abs() <= 1.8), propensity=10), "Extrapolation"
+    )
+
+
+def test_loose_matches_are_reported_and_the_remedy_leaves_them_out():
+    data = scored(600).drop("chance").with_columns(place=(pl.int_range(600) % 60).cast(pl.String))
+    options = {"propensity": 10, "weights": {"place": 3, "u": 1, "v": 1, "w": 0}}
+    assert "max_loss=0.5 leaves" in warned(match(data, max_loss=1, **options), "Loose matches")
+    assert not warned(match(data, max_loss=0.5, **options), "Loose matches")
+
+
 def test_arms_that_are_wholly_apart_give_no_estimate():
     data = scored(600).drop("chance").with_columns(u=pl.col("u") + 30 * pl.col("t"))
     result = match(data, design="balanced")

@@ -19,6 +19,7 @@ from almostexact.options.declaration import declared
 from almostexact.reading.read_options import ReadOptions
 from almostexact.reporting import report
 from almostexact.storage import keys
+from tests.backends.compare import close
 from tests.helpers import ROOT, confounded, match
 
 
@@ -138,6 +139,25 @@ def test_a_study_saved_from_duckdb_in_format_2_still_opens():
         assert result.members(str(unit["id"])).pl().height == unit["n_treated"] + unit["n_control"]
 
 
+@pytest.mark.parametrize("name", ["memory", "duckdb"])
+def test_balanced_studies_saved_in_format_3_still_open(name):
+    folder = ROOT / "tests" / "saved" / f"format-3-{name}"
+    result, stored = ae.load(folder), json.loads((folder / "summary.json").read_text())
+    for key in ("estimate", "se"):
+        assert result.tradeoff()[key][-1] == pytest.approx(stored["effects"]["att"][key], rel=1e-6)
+    rows = pl.read_csv(ROOT / "tests" / "saved" / "format-3-predictions.csv")
+    found = result.predict(rows)
+    close(found.select("cate", "ci_low", "loss"), rows.select("cate", "ci_low", "loss"), 1e-6)
+
+
+def test_a_study_without_the_newer_options_is_saved_in_a_format_that_earlier_releases_open(
+    tmp_path,
+):
+    for options, version in (({}, 1), ({"balance": True}, 3)):
+        manifest = json.loads((match(mixed(), **options).save(tmp_path) / "study.json").read_text())
+        assert (manifest["version"], "design" in manifest["options"]) == (version, version == 3)
+
+
 def test_the_format_has_a_key_for_every_option():
     assert sorted(declared(Options)) == sorted(keys.OPTIONS + keys.FORMAT_3_OPTIONS)
     assert tuple(declared(ReadOptions)) == keys.READING
@@ -232,8 +252,8 @@ def test_damaged_and_newer_studies_get_a_clear_error(tmp_path):
     next(tmp_path.glob("data-*")).unlink()
     with pytest.raises(ae.InputError, match="is missing"):
         ae.load(tmp_path)
-    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"version": 2}))
-    with pytest.raises(ae.InputError, match=r"newer than this release reads \(1\)\. Upgrade"):
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"version": 4}))
+    with pytest.raises(ae.InputError, match=r"newer than this release reads \(3\)\. Upgrade"):
         ae.load(tmp_path)
     with pytest.raises(ae.InputError, match="another version's format"):
         match(mixed()).save(tmp_path)

@@ -104,11 +104,11 @@ def open_holdout(holdout: Any, data: Backend, limit: int | None, reading: ReadOp
 def open_new_rows(rows: Any, seen: Table, reading: ReadOptions) -> Table:
     """In memory, and read as the study's own table was."""
     if native := _native_engine(rows):
+        import pyarrow as pa
+
         from almostexact.reading.arrow import from_arrow
 
-        table = from_arrow(
-            rows.toArrow() if native == "spark" else rows.fetch_arrow_table(), "the new rows"
-        )
+        table = from_arrow(rows.toArrow() if native == "spark" else pa.table(rows), "the new rows")
     else:
         table = read_table(rows, reading.for_another_file(), "the new rows")
     table = table.answering_to(seen.frame.columns)

@@ -68,7 +68,7 @@ def _warnings(study: Study, estimand: str) -> list[str]:
     targets = float(_targets(design)[arms].sum())
     apart, share_apart = overlap.no_counterpart(design, estimand)
     share = targets / offered[arms].sum()
-    found += apart
+    found += [*apart, *overlap.extrapolation(design, estimand)]
     if not apart or share + share_apart < matches.LEAST_MATCHED:
         found += matches.poor_overlap(design, evidence, share, estimand)
     for donors in (1 - arm for arm in arms):

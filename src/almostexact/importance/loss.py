@@ -15,6 +15,7 @@ from almostexact.importance import ridge_kernel
 from almostexact.importance.ridge_kernel import SURCHARGE, RidgeModel
 from almostexact.runtime.arrays import Bools, Floats, Ints
 
+LOOSE = 0.5  # a match with a greater loss gives up most of what matters
 TOLERANCE = 1e-12  # lets a loss of 1/3 pass a limit of 1/3
 
 

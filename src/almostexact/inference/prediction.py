@@ -14,7 +14,7 @@ from almostexact.encoding.new_rows import NewRows
 from almostexact.errors import count, listing
 from almostexact.importance.fixed import fixed_loss
 from almostexact.importance.learn import from_moments
-from almostexact.importance.loss import TOLERANCE, MonotoneLoss
+from almostexact.importance.loss import LOOSE, TOLERANCE, MonotoneLoss
 from almostexact.importance.moments import holdout_moments
 from almostexact.inference.estimation import Estimation
 from almostexact.inference.modelled import cross_fit, require_rows
@@ -81,7 +81,7 @@ class Predictor:
         with parallel.one_blas_thread():
             cates, variances = in_pieces(new.data, np.arange(new.data.rows), self._effects)
         half, losses = ndtri((1 + level) / 2) * np.sqrt(variances), self._losses(table, new.data)
-        outside, unmatched = self._outside(new.data), losses > design.limit + TOLERANCE
+        outside, unmatched = self._outside(new.data), losses > min(design.limit, LOOSE) + TOLERANCE
         names, far = design.encoder.inputs, unmatched | outside.any(axis=0)
         notes = [
             _naming("Unseen level of", names, new.unseen),

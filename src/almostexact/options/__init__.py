@@ -22,7 +22,7 @@ DESIGNS: dict[str, dict[str, Any]] = {  # what each sets, unless the caller give
         "outcome_model": "flexible",
         "learner": "flexible",
         "holdout": False,
-        "max_loss": 0.5,
+        "max_loss": 1,
     },
 }
 

@@ -91,6 +91,8 @@ def _why_stopped(design: Design) -> str:
         return f"it reached {option(design.stop, getattr(options, design.stop))}"
     if not unmatched.any():
         return "every unit was matched"
+    if design.strata is not None and without_counterpart(design).sum() == unmatched.sum():
+        return "every unit that has a counterpart was matched"
     if not options.replace and not unmatched.all():
         return "one arm had no units left"
     if design.limit >= 1:
