@@ -38,15 +38,16 @@ def assess(name, draws):
     ).T
 
 
-def main(design="balanced", draws=500, *names):
+def main(design="balanced", draws=400, *names):
     print(
         "| study | rows | " + " | ".join(e.upper() for e in ESTIMANDS) + " |\n" + "|---" * 5 + "|"
     )
     for name in names or DESIGNS:
         for rows in (500, 5000):
+            times = int(draws) // (4 if design == "balanced" and rows > 500 else 1)  # they are slow
             jobs = (
                 delayed(draw)(name, rows, seed, threads=1, **OPTIONS[design])
-                for seed in range(int(draws))
+                for seed in range(times)
             )
             found = assess(name, Parallel(n_jobs=-1)(jobs))
             cells = (f"{covered:.1%}, {bias:+.2f}, {ratio:.2f}" for covered, bias, ratio in found)

@@ -6,40 +6,45 @@ from functools import wraps
 from pathlib import Path
 from typing import Any, ParamSpec
 
-from almostexact.diagnostics.checks import warnings_of
-from almostexact.options import DEFAULT_BINS, EngineOptions, Options, with_design
+from almostexact.options import DEFAULT_BINS, EngineOptions, Options, split_outcomes, with_implied
 from almostexact.options.declaration import parse
 from almostexact.pipeline import run_study
 from almostexact.reading.read_options import ReadOptions
 from almostexact.result import Result, warn
+from almostexact.result_of_arms import result_of
 from almostexact.runtime.forking import require_thread_pool
 from almostexact.runtime.parallel import using_threads
 
 Arguments = ParamSpec("Arguments")
 
 
-def _filled_by_design(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+def _with_implied_options(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Only out here can an option that was given be told from its default."""
 
     @wraps(function)
     def filled(*positional: Arguments.args, **given: Arguments.kwargs) -> Result:
-        result = function(*positional, **with_design(given))
-        warn(warnings_of(result._state, "att"))
+        result = function(*positional, **with_implied(given))
+        warn(result._warnings("att"))
         return result
 
     return filled
 
 
-@_filled_by_design
+@_with_implied_options
 def match(
     data: Any,
     *,
     treatment: str,
-    outcome: str | None = None,
+    outcome: str | Sequence[str] | None = None,
+    event: str | Mapping[str, str] | None = None,
+    horizon: float | None = None,
     covariates: Sequence[str] | None = None,
     id: str | None = None,
     treated: object = None,
+    control: object = None,
     cluster: str | None = None,
+    survey_weights: str | None = None,
+    survey_strata: str | None = None,
     design: str = "paper",
     propensity: int | str | None = None,
     balance: bool = False,
@@ -54,6 +59,8 @@ def match(
     bins: int | Mapping[str, int | Sequence[float] | None] | None = DEFAULT_BINS,
     missing: str = "skip",
     imputations: int | None = None,
+    ratio: int | None = None,
+    caliper: float | Mapping[str, float] | None = None,
     replace: bool = True,
     min_matches: int = 1,
     screen: bool = False,
@@ -85,15 +92,25 @@ def match(
         CSV, JSON, Parquet, Feather, Excel, Stata, SPSS or SAS file, or of a folder or pattern of
         them. It is never changed.
     treatment, outcome : column names
-        Rows that lack either are excluded. With fixed `weights` the outcome is optional.
+        Rows that lack either are excluded. With fixed `weights` the outcome is optional. One set of
+        groups serves a list of outcomes, and a row that lacks one is left out of that estimate alone.
+    event : column name, or {outcome: column name}, optional
+        The outcome is then a time: that of an event where this is 1, and censored where it is 0.
+    horizon : float, optional
+        The time up to which risk and mean survival are taken, unless `effect` is given another.
+        Default: a round time at which a quarter of each arm is still followed.
     covariates : column names, optional
         Default: those in `weights`, or else all other columns but identifiers.
     id : column name, optional
         Names the units. It may be a level of a pandas index, as may `cluster`.
     treated : value, optional
         The treated label, where it is not evident. All other labels are controls.
+    control : value, optional
+        The reference arm. Each other arm is compared with it, or with `treated`, that one alone.
     cluster : column name, optional
-        Makes intervals robust to dependence within these clusters.
+        Makes intervals robust to dependence within these clusters: in a survey, its sampling units.
+    survey_weights, survey_strata : column names, optional
+        A survey's sampling weights, for effects in its population, and its strata.
     design : "paper" (default) or "balanced"
         "balanced" suits a study with many covariates, and matches every row. It sets `propensity=10`,
         `balance=True`, `outcome_model="flexible"`, `learner="flexible"`, `holdout=False` and
@@ -126,7 +143,12 @@ def match(
     missing : "skip" (default), "drop" or "impute"
         For a missing covariate: match on the others, exclude the row, or impute it.
     imputations : int, default 5
-    replace : bool, default True
+    ratio : int, optional
+        Make disjoint sets of one treated unit and up to this many controls, of least total loss.
+    caliper : float or {column: width}, optional
+        With `ratio`, the most that a pair may differ: in standard deviations of the propensity's
+        logit, or in each column's own units.
+    replace : bool, default True, or False with `ratio`
         Whether a unit may serve in several groups.
     min_matches : int, default 1
         The units of the other arm that a group needs.
@@ -168,13 +190,15 @@ def match(
     True
     """
     given = dict(locals())
-    options, place = parse(Options, given), parse(EngineOptions, given)
+    outcomes = split_outcomes(outcome)
+    options = parse(Options, given | outcomes, more_outcomes=outcomes["more_outcomes"])
+    place = parse(EngineOptions, given)
     reading = parse(ReadOptions, given, treatment=options.treatment, named=tuple(options.columns))
     require_thread_pool()
     with using_threads(options.threads):
-        study = run_study(data, holdout, options, reading, place)
-        warnings_of(study, "att")
-    return Result(study)
+        result = result_of(run_study(data, holdout, options, reading, place))
+        result._warnings("att")
+    return result
 
 
 def load(folder: str | os.PathLike[str]) -> Result:
@@ -189,4 +213,4 @@ def load(folder: str | os.PathLike[str]) -> Result:
     from almostexact.storage import studies
 
     require_thread_pool()
-    return Result(studies.load(Path(folder).expanduser()))
+    return result_of(studies.load(Path(folder).expanduser()))

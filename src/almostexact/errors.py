@@ -54,7 +54,7 @@ def as_argument(value: object) -> str:
     """A value as its flag takes it."""
     if isinstance(value, dict):
         rules = (
-            ":".join(map(str, v)) + ":" if isinstance(v, list | tuple) else str(v).lower()
+            ":".join(map(str, v)) + ":" if isinstance(v, list | tuple) else as_argument(v)
             for v in value.values()
         )
         value = [f"{name}={rule}" for name, rule in zip(value, rules, strict=True)]

@@ -1,41 +1,48 @@
 """Join the stages: from the data and the options to a study, on any back end."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import cache, partial
 from operator import attrgetter, itemgetter
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import polars as pl
 
+from almostexact.backends.backend import Backend
 from almostexact.backends.engine import Engine
 from almostexact.backends.memory import only_part
 from almostexact.backends.opening import choose_engine, not_offered, open_data, open_holdout
 from almostexact.backends.partitioned import Partitioned
+from almostexact.comparisons import Comparisons
 from almostexact.diagnostics.balance import balances
 from almostexact.encoding import holdout as holdouts
+from almostexact.encoding.arms import other_arms, shown
+from almostexact.encoding.by_scanning import distinct_table, treatment_counts
 from almostexact.encoding.data import EncodedData, Observations
 from almostexact.encoding.encode import Encoded, encode
 from almostexact.errors import InputError, count, option
 from almostexact.importance.importance import Importance
+from almostexact.importance.several import from_outcomes, learned_outcomes
 from almostexact.inference.design import Design
-from almostexact.inference.estimation import Estimation
-from almostexact.inference.modelled import Modelled
-from almostexact.inference.outcome import Outcome
+from almostexact.inference.measured import Measured
 from almostexact.inference.weights import ARMS
+from almostexact.matching.calipers import read_calipers
 from almostexact.matching.matches import Matches
 from almostexact.matching.methods import matcher_for
 from almostexact.matching.methods.base import Matcher
-from almostexact.matching.rules import Rules
+from almostexact.matching.rules import Calipers, Rules
 from almostexact.matching.sharded_search import match_in_shards
 from almostexact.models.strata import Strata
-from almostexact.options import EngineOptions, Options
+from almostexact.options import EngineOptions, Options, with_whole_name
 from almostexact.options.combinations import check_combinations
 from almostexact.reading.frames import is_path
 from almostexact.reading.read_options import ReadOptions
 from almostexact.reporting.notices import notices
+from almostexact.reporting.overview import overview_of
 from almostexact.reporting.summary import summary_of
 from almostexact.runtime.arrays import Bools
 from almostexact.study import Study
@@ -50,7 +57,7 @@ def input_files(*sources: Any) -> tuple[Path, ...]:
 
 def run_study(
     data: Any, holdout: Any, options: Options, reading: ReadOptions, place: EngineOptions
-) -> Study:
+) -> Study | Comparisons:
     check_combinations(options)
     matcher, engine = matcher_for(options), choose_engine(data, place)
     wants_holdout = options.holdout == "table" and options.fixed is None
@@ -62,31 +69,74 @@ def run_study(
     with ExitStack() as on_failure:
         backend = open_data(data, engine, place.memory_limit, options, reading)
         on_failure.callback(backend.close)
-        encoded, separate = encode(backend, matcher.encoding), None
-        matcher.check_covariates(encoded.encoder.covariates)
-        if wants_holdout:
+        options = with_whole_name(options, backend.table.frame.columns)
+
+        @cache
+        def separate() -> Backend | None:
+            if not wants_holdout:
+                return None
             own = open_holdout(holdout, backend, place.memory_limit, reading)
             on_failure.callback(own.close)
-            plain = replace(options, id=None, cluster=None)
-            separate = encode(own, plain, encoded.encoder.covariates)
-            _check_holdout(separate)
-        design, learned_on = _design(encoded, separate, matcher)
-        estimation = _estimation(encoded, design)
-        said = notices(design, separate, learned_on)
-        study = Study(
-            options,
-            reading,
-            engine,
-            (design, estimation),
-            learned_on,
-            said,
-            input_files(data, holdout),
-        )
-        if isinstance(backend, Engine):  # so that these outlast the engine's session
-            balances(study, list(ARMS))
-            summary_of(study)
+            return own
+
+        one = partial(_two_arms, backend, separate, reading, input_files(data, holdout))
+        arms = _other_arms(backend, options)
+        found = one(options) if arms is None else _several_arms(one, options, arms)
         on_failure.pop_all()
+    return found
+
+
+def _two_arms(
+    backend: Backend,
+    holdout: Callable[[], Backend | None],
+    reading: ReadOptions,
+    inputs: tuple[Path, ...],
+    options: Options,
+) -> Study:
+    matcher = matcher_for(options)
+    encoded, separate = encode(backend, matcher.encoding), None
+    matcher.check_covariates(encoded.encoder.covariates)
+    if (own := holdout()) is not None:
+        plain = replace(options, id=None, cluster=None, survey_weights=None, survey_strata=None)
+        separate = encode(own, plain, encoded.encoder.covariates)
+        _check_holdout(separate)
+    design, learned_on = _design(encoded, separate, matcher)
+    rows = Measured(design, encoded.measures if design.sharded is None else design.sharded.measures)
+    said = notices(rows, separate, learned_on)
+    study = Study(options, reading, backend.name, rows, learned_on, said, inputs)
+    if isinstance(backend, Engine):  # so that these outlast the engine's session
+        balances(study, list(ARMS))
+        summary_of(study)
+    elif options.outcome is not None:  # the CATEs are part of the match
+        _ = study.estimation().outcome_moments
     return study
+
+
+def _other_arms(backend: Backend, options: Options) -> pl.Series | None:
+    """None unless there are several to compare with the control."""
+    if options.control is None or options.treated is not None:
+        return None
+    name, counts = options.treatment, treatment_counts(backend, options.treatment)
+    arms = other_arms(distinct_table(backend.table, name, counts), name, options.control)
+    return arms if len(arms) > 1 else None
+
+
+def _several_arms(
+    run: Callable[[Options], Study], options: Options, arms: pl.Series
+) -> Comparisons:
+    studies = []
+    for value in arms:
+        label = value if isinstance(value, str | int | float) else shown(value)
+        try:
+            studies.append(run(replace(options, treated=label)))
+        except InputError as error:
+            raise InputError(
+                f"In comparing {options.treatment} = {shown(value)}: {error}"
+            ) from None
+    found = Comparisons.of(options, arms, studies)
+    if found.engine != "memory":
+        overview_of(found)
+    return found
 
 
 def _refuse_reading(engine: str, reading: ReadOptions) -> None:
@@ -145,9 +195,10 @@ def _design(encoded: Encoded, separate: Encoded | None, matcher: Matcher) -> tup
     else:
         seconds = math.inf if options.max_seconds is None else options.max_seconds
         seconds /= len(ranks) * len(completed)
+        calipers = read_calipers(encoded)
         runs = [
             [
-                data.map(_match, own, matcher, importance, seconds)
+                data.map(_match, own, matcher, importance, seconds, calipers)
                 for own, importance in zip(held, importances, strict=True)
             ]
             for data in completed
@@ -165,8 +216,7 @@ def _design(encoded: Encoded, separate: Encoded | None, matcher: Matcher) -> tup
         sharded,
         strata,
     )
-    if options.cluster is not None:
-        design.clusters(options.cluster)
+    design.sampling_units(None)  # which checks them
     return design, learned_on[0]
 
 
@@ -186,10 +236,9 @@ def _learn(
         if isinstance(encoded.backend, Engine) and source.counts.included.max() > MOST_TRAINING:
             ranks = holdouts.some_ranks(source.counts.included, MOST_TRAINING, options.seed)
             notice = f"Importance was learned on at most {MOST_TRAINING:,} random rows of each arm."
-    training = Observations.stack(
-        source.backend.parts(holdouts.observations(source, ranks), "Choosing the holdout")
-    )
-    importance = matcher.learn(training)
+    training, measures = holdouts.observations(source, ranks)
+    outcomes = learned_outcomes(measures, training.treated, options)
+    importance = from_outcomes(matcher.learn, training, outcomes)
     if notice:
         importance = replace(importance, notices=(*importance.notices, notice))
     return importance, training.rows
@@ -202,25 +251,20 @@ def _completed(encoded: Encoded) -> list[Partitioned[EncodedData]]:
     from almostexact.encoding.imputation import impute
 
     times = options.imputations or IMPUTATIONS
-    imputed = data.map(impute, encoded.outcome, times, options.seed)
+    measures, treated = only_part(encoded.measures), only_part(data).treated
+    events = [measures[name] for name in options.events.values()]
+    outcomes = [*learned_outcomes(measures, treated, options).values(), *events]
+    imputed = data.map(impute, outcomes, times, options.seed)
     return [imputed.map(itemgetter(k)) for k in range(times)]
 
 
 def _match(
-    data: EncodedData, held: Bools, matcher: Matcher, importance: Importance, seconds: float
+    data: EncodedData,
+    held: Bools,
+    matcher: Matcher,
+    importance: Importance,
+    seconds: float,
+    calipers: Calipers,
 ) -> Matches:
-    rules = Rules.of(matcher.options, importance, seconds)
+    rules = replace(Rules.of(matcher.options, importance, seconds), calipers=calipers)
     return Matches(data, held, matcher.find_groups(data, ~held, importance, rules))
-
-
-def _estimation(encoded: Encoded, design: Design) -> Estimation | None:
-    if design.options.outcome is None:
-        return None
-    values: Partitioned[Any] = encoded.outcome if design.sharded is None else design.sharded.outcome
-    outcome = Outcome.of(design.options.outcome, design.backend, design.rows, values)
-    modelled = None if design.options.linear else Modelled.of(design, outcome)
-    estimation = Estimation(design, outcome, modelled)
-    # The CATEs are part of the match. An engine finds them with the effects.
-    if design.sharded is None:
-        _ = estimation.outcome_moments
-    return estimation

@@ -8,18 +8,24 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, overload
 
+import polars as pl
+
 from almostexact.backends.opening import open_new_rows
+from almostexact.comparisons import Comparisons
 from almostexact.diagnostics.balance import balances
 from almostexact.diagnostics.checks import warnings_of, why_nothing_matched
 from almostexact.diagnostics.sensitivity import Sensitivity, sensitivity
-from almostexact.errors import InputError, MatchWarning
-from almostexact.inference.effects import INTERVALS, Effect
+from almostexact.encoding.arms import means
+from almostexact.errors import InputError, MatchWarning, option
+from almostexact.inference.effects import Effect
+from almostexact.inference.estimation import Estimation
 from almostexact.inference.prediction import Predictor
+from almostexact.inference.questions import INTERVALS, SCALES, Question
 from almostexact.inference.smoothing import smooth
 from almostexact.inference.subgroups import Subgroups, subgroup_effects
 from almostexact.inference.tradeoff import tradeoff
 from almostexact.inference.weights import ARMS
-from almostexact.options.checks import choice, column_name, flag, number
+from almostexact.options.checks import choice, column_name, flag, number, positive
 from almostexact.reporting import document, figures, lookup, tables, text
 from almostexact.reporting.audit import Audit, audit
 from almostexact.reporting.explain import explain
@@ -49,14 +55,39 @@ def checked_level(value: object) -> float:
     return number("level", value, 0.5, 0.9999)
 
 
+def checked_name(name: str, value: object) -> str | None:
+    return None if value is None else column_name(name, value)
+
+
+def checked_question(
+    estimand: object,
+    adjust: object,
+    cluster: object,
+    level: object,
+    interval: object,
+    scale: object,
+    horizon: object,
+) -> Question:
+    return Question(
+        checked_estimand(estimand),
+        flag("adjust", adjust),
+        choice("scale", scale, SCALES),
+        None if horizon is None else positive("horizon", horizon),
+        checked_name("cluster", cluster),
+        checked_level(level),
+        choice("interval", interval, INTERVALS),
+    )
+
+
 class Result:
     """Matched groups and the effects that follow from them. Print it for a summary.
 
     Tables come back in the kind that was passed to `match`. From DuckDB and Spark, those with a row
     for each unit or group are the engine's, and the small ones are polars tables.
 
-    An `estimand` is "att" (the effect on
-    the treated), "atc" (on the controls) or "ate" (on all units).
+    An `estimand` is "att" (the effect on the treated), "atc" (on the controls) or "ate" (on all
+    units). An `outcome` is one of several, by default the first, whose CATEs the tables show. For a
+    time to an event, a CATE is a difference in the risk by the study's horizon.
 
     Examples
     --------
@@ -67,6 +98,7 @@ class Result:
 
     def __init__(self, study: Study) -> None:
         self._state = study
+        self._predictors: dict[str, Predictor] = {}
 
     @property
     def _study(self) -> Study:
@@ -74,11 +106,22 @@ class Result:
         require_thread_pool()
         return self._state
 
+    @property
+    def _whole(self) -> Study | Comparisons:
+        """What is reported and saved."""
+        return self._study
+
+    def _sections(self) -> list[document.Section]:
+        return text.sections(summary_of(self._study))
+
+    def _warnings(self, estimand: str) -> list[str]:
+        return warnings_of(self._state, estimand)
+
     def __repr__(self) -> str:
-        return document.as_text(text.sections(summary_of(self._study)))
+        return document.as_text(self._sections())
 
     def _repr_html_(self) -> str:
-        return f"<div>{document.as_html(text.sections(summary_of(self._study)))}</div>"
+        return f"<div>{document.as_html(self._sections())}</div>"
 
     def _table(self, name: str) -> Any:
         """A table with a row for each unit or group: the one that was saved, if there is one."""
@@ -184,6 +227,9 @@ class Result:
         cluster: str | None = ...,
         level: float = ...,
         interval: str = ...,
+        outcome: str | None = ...,
+        scale: str = ...,
+        horizon: float | None = ...,
     ) -> Effect: ...
 
     @overload
@@ -196,6 +242,9 @@ class Result:
         cluster: str | None = ...,
         level: float = ...,
         interval: str = ...,
+        outcome: str | None = ...,
+        scale: str = ...,
+        horizon: float | None = ...,
     ) -> Any: ...
 
     def effect(
@@ -207,6 +256,9 @@ class Result:
         cluster: str | None = None,
         level: float = 0.95,
         interval: str = "population",
+        outcome: str | None = None,
+        scale: str = "difference",
+        horizon: float | None = None,
     ) -> Any:
         """An average effect with its standard error, interval and p-value.
 
@@ -216,13 +268,23 @@ class Result:
         adjust : bool, default True
             Correct by regression for dropped covariates and for differences within bins.
         by : column name, optional
-            Return a table with the effect in each of the column's levels or bins.
+            Return a table with the effect in each of the column's levels or bins. Its column
+            `p_heterogeneity` tests whether they differ.
         cluster : column name, optional
             Make errors robust to dependence within clusters. Default: the one given to `match`.
         level : float, default 0.95
         interval : "population" (default) or "sample"
             Whether the interval is for the population that these units were drawn from, or for the
             effect on these very units. The second is narrower where effects vary.
+        outcome : column name, optional
+        scale : "difference" (default), "ratio" or "odds"; with `event` also "hazard" or "rmst"
+            With `event`, the first three compare the risks by the horizon, and "rmst" is the
+            difference in mean survival up to it.
+        horizon : float, optional
+            Default: the study's, which the effect states.
+
+        With several arms, the answer is a table with a row for each. `joint_low`, `joint_high` and
+        `p_joint` hold for all of them together, and every "atc" is for the same controls.
 
         Examples
         --------
@@ -231,31 +293,69 @@ class Result:
         >>> result.effect("att", by="sex")["sex"].to_list()
         ['female', 'male']
         """
-        cluster = None if cluster is None else column_name("cluster", cluster)
-        estimand, adjust = checked_estimand(estimand), flag("adjust", adjust)
-        level, interval = checked_level(level), choice("interval", interval, INTERVALS)
+        question = checked_question(estimand, adjust, cluster, level, interval, scale, horizon)
+        name = checked_name("outcome", outcome)
         if by is not None:
-            estimation = self._study.estimation()
-            subgroups = Subgroups.of(estimation.design, column_name("by", by))
-            table, cautions = subgroup_effects(
-                estimation, subgroups, estimand, adjust, cluster, level, interval
-            )
+            table, cautions = self._by_subgroup(question, name, column_name("by", by))
             warn(cautions)
-            return tables.give(self._study, table)
-        if estimand != "att":
-            said = warnings_of(self._study, "att")  # `match` has warned of these
-            warn(warning for warning in warnings_of(self._study, estimand) if warning not in said)
-        on_arrays = self._state.engine == "memory" and not (cluster or self._state.options.cluster)
-        study = self._state if on_arrays else self._study
-        return study.estimates([(estimand, adjust)], cluster)[0].effect(level, interval)
+            return self._give(table)
+        if question.estimand != "att":
+            said = self._warnings("att")  # `match` has warned of these
+            warn(warning for warning in self._warnings(question.estimand) if warning not in said)
+        return self._effect(question, name)
 
-    def weights(self, estimand: str = "att") -> Floats:
+    def _give(self, table: pl.DataFrame) -> Any:
+        return tables.give(self._study, table)
+
+    def _effect(self, question: Question, outcome: str | None) -> Any:
+        options = self._state.options
+        grouped = question.cluster or options.cluster or options.survey_strata
+        study = self._state if self._state.engine == "memory" and not grouped else self._study
+        return study.effects([question], outcome)[0]
+
+    def _by_subgroup(
+        self, question: Question, outcome: str | None, by: str
+    ) -> tuple[pl.DataFrame, list[str]]:
+        estimation = self._study.estimation(outcome=outcome)
+        subgroups = Subgroups.of(estimation.design, by)
+        return subgroup_effects(estimation, subgroups, self._study.settled(question, outcome))
+
+    def arm(self, label: object) -> "Result":
+        """With several arms: the two-arm result of this one against the control.
+
+        >>> result.arm("yes") is result
+        True
+        """
+        own = summary_of(self._study)["treated_label"]
+        if not means(own, label) and (label != self._study.options.treated or label is None):
+            raise InputError(
+                f"This study has one treated arm, {own}, and not {label!r}. To compare several, match "
+                f"with {option('control')} naming the reference arm."
+            )
+        return self
+
+    def pairs(self) -> Any:
+        """With `ratio`: a row for each member of a set, with `set`, `row`, `treated` and `loss`.
+
+        A control's loss is that of its pair, and a treated unit's the mean of its pairs'.
+
+        >>> paired = ae.match(data, treatment="quit", outcome="weight_gain", ratio=1)
+        >>> paired.pairs()["treated"].to_list()[:4]
+        [True, False, True, False]
+        """
+        return self._give(tables.pairs(self._study))
+
+    def weights(self, estimand: str = "att", *, outcome: str | None = None) -> Floats:
         """Each input row's weight. The weighted difference in means is the unadjusted effect.
+
+        For an outcome with missing values, name it: its weights leave those units out.
 
         >>> round(float(result.weights("att").sum()))  # 302 in each arm
         604
         """
-        return tables.weights(self._study, checked_estimand(estimand))
+        return tables.weights(
+            self._study, checked_estimand(estimand), checked_name("outcome", outcome)
+        )
 
     def matched_data(
         self,
@@ -264,16 +364,22 @@ class Result:
         row: str = "row",
         group: str = "group",
         weight: str = "weight",
+        set: str = "set",
     ) -> Any:
         """The input rows that carry weight, with their row, group and weight, for a regression.
 
-        `row`, `group` and `weight` name those three columns. An input column that has one of the
+        Groups overlap, so `group` is no stratum for a conditional logit or a stratified model. With
+        `ratio`, the further column `set` is one.
+
+        `row`, `group`, `weight` and `set` name those columns. An input column that has one of the
         names gets the ending `_input`, with a warning.
 
         >>> result.matched_data(weight="w").columns[-2:]
         ['group', 'w']
         """
         names = {"row": row, "group": group, "weight": weight}
+        if self._study.options.ratio is not None:
+            names["set"] = set
         table, cautions = tables.matched_data(self._study, checked_estimand(estimand), names)
         warn(cautions)
         return table
@@ -290,40 +396,53 @@ class Result:
         True
         """
         estimand = checked_estimand(estimand)
-        warn(warnings_of(self._study, estimand))
-        return tables.give(self._study, balances(self._study, [estimand])[0].clone())
+        warn(self._warnings(estimand))
+        return self._give(self._balance(estimand))
 
-    def tradeoff(self, estimand: str = "att", adjust: bool = True) -> Any:
+    def _balance(self, estimand: str) -> pl.DataFrame:
+        return balances(self._study, [estimand])[0].clone()
+
+    def tradeoff(
+        self, estimand: str = "att", adjust: bool = True, *, outcome: str | None = None
+    ) -> Any:
         """The share matched and the effect at limits from 0 up to the largest loss of any match.
 
         >>> result.tradeoff()["share_matched"].is_sorted()
         True
         """
-        estimation = self._study.estimation("The trade-off")
-        return tables.give(
-            self._study, tradeoff(estimation, checked_estimand(estimand), flag("adjust", adjust))
+        estimation = self._estimation("The trade-off", outcome)
+        question = Question(checked_estimand(estimand), flag("adjust", adjust))
+        return self._give(
+            tradeoff(estimation, self._study.settled(question, estimation.outcome.name))
         )
 
-    def sensitivity(self, estimand: str = "att") -> Sensitivity:
+    def _estimation(self, purpose: str, outcome: object) -> Estimation:
+        return self._study.estimation(purpose, checked_name("outcome", outcome))
+
+    def sensitivity(self, estimand: str = "att", *, outcome: str | None = None) -> Sensitivity:
         """How strong a hidden confounder would have to be to explain the adjusted effect away.
+
+        With `ratio`, it has Rosenbaum's bounds too.
 
         >>> print(result.sensitivity())
         To move the ATT to zero, a hidden confounder would have to explain ...
         """
-        return sensitivity(self._study, checked_estimand(estimand))
+        return sensitivity(
+            self._study, checked_estimand(estimand), checked_name("outcome", outcome)
+        )
 
-    def smooth(self) -> Floats:
+    def smooth(self, *, outcome: str | None = None) -> Floats:
         """A smoothed CATE for each input row, matched or not; NaN for excluded rows.
 
         >>> result.smooth().shape
         (1566,)
         """
-        estimation = self._study.estimation("Smoothing")
+        estimation = self._estimation("Smoothing", outcome)
         if not estimation.design.counts.groups:
             raise InputError(f"There are no CATEs to smooth. {why_nothing_matched(self._study)}")
         return smooth(estimation)
 
-    def predict(self, new_rows: Any, *, level: float = 0.95) -> Any:
+    def predict(self, new_rows: Any, *, level: float = 0.95, outcome: str | None = None) -> Any:
         """The effect (CATE) for each of any rows, with an interval, from a flexible model.
 
         `new_rows` is a table or a path, with the study's covariates. `loss` is that of a row's nearest
@@ -333,16 +452,15 @@ class Result:
         >>> result.predict(data.head(2)).columns
         ['cate', 'ci_low', 'ci_high', 'loss', 'unseen', 'far', 'note']
         """
-        level, predictor = checked_level(level), self._predictor
+        level, estimation = checked_level(level), self._estimation("Prediction", outcome)
+        assert self._study.rows is not None
+        own = Predictor(estimation, self._study.rows.measures)
+        predictor = self._predictors.setdefault(estimation.outcome.name, own)
         table = open_new_rows(new_rows, self._study.design.backend.table, self._study.reading)
         with using_threads(self._study.options.threads):
             found, cautions = predictor.predict(table, level)
         warn(cautions)
         return table.give(found, by_row=True)
-
-    @cached_property
-    def _predictor(self) -> Predictor:
-        return Predictor(self._study.estimation("Prediction"))
 
     def audit(self, predictions: Any) -> Audit:
         """Check another model's effects against the groups.
@@ -355,17 +473,24 @@ class Result:
         """
         return audit(self._study, predictions)
 
-    def plot(self, kind: str, estimand: str = "att", *, by: str | None = None) -> "Figure":
+    def plot(
+        self, kind: str, estimand: str = "att", *, by: str | None = None, outcome: str | None = None
+    ) -> "Figure":
         """A matplotlib figure.
 
-        `kind` is "importance", "matched_on", "balance", "overlap", "cates", "subgroups" or "tradeoff".
-        `by` names the subgroups' column; by default it is the most important covariate of few levels.
+        `kind` is "importance", "matched_on", "balance", "overlap", "survival", "cates", "subgroups" or
+        "tradeoff". `by` names the subgroups' column; by default it is the most important covariate of
+        few levels.
 
         >>> result.plot("balance").savefig(folder / "balance.png")
         """
-        name = None if by is None else column_name("by", by)
+        kind, estimand = choice("kind", kind, figures.KINDS), checked_estimand(estimand)
         figure, cautions = figures.draw(
-            self._study, choice("kind", kind, figures.KINDS), checked_estimand(estimand), name
+            self._study,
+            kind,
+            estimand,
+            checked_name("by", by),
+            outcome=checked_name("outcome", outcome),
         )
         warn(cautions)
         return figure
@@ -387,9 +512,9 @@ class Result:
         from almostexact.reporting.report import render
 
         target = Path(path).expanduser()
-        if target.resolve() in self._study.inputs:
+        if target.resolve() in self._whole.inputs:
             raise InputError(f"{str(target)!r} is the input. Give the report another name.")
-        write_text(target, render(self._study, flag("confidential", confidential), by))
+        write_text(target, render(self._whole, flag("confidential", confidential), by))
         return target
 
     def save(
@@ -406,6 +531,6 @@ class Result:
         from almostexact.reporting.report import render
         from almostexact.storage import studies
 
-        target, study = Path(folder).expanduser(), self._study
+        target, study = Path(folder).expanduser(), self._whole
         studies.save(study, target, partial(render, study, flag("confidential", confidential), by))
         return target

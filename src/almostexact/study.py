@@ -1,16 +1,19 @@
 """Everything that one call of `match` found."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import polars as pl
 
-from almostexact.errors import InputError, option
+from almostexact.errors import InputError, option, suggestion
 from almostexact.inference.design import Design
-from almostexact.inference.effects import Estimate
-from almostexact.inference.estimation import Estimation, Request
+from almostexact.inference.effects import Effect
+from almostexact.inference.estimates import Estimate
+from almostexact.inference.estimation import Estimation
+from almostexact.inference.measured import Measured
+from almostexact.inference.questions import OF_TIMES, Question
 from almostexact.options import Options
 from almostexact.reading.read_options import ReadOptions
 from almostexact.runtime.arrays import Floats
@@ -20,9 +23,7 @@ from almostexact.runtime.arrays import Floats
 class Results:
     """What has been worked out so far. A study saved from an engine brings these with it."""
 
-    estimates: dict[tuple[str, bool], Estimate] = field(
-        default_factory=dict
-    )  # by estimand and adjust
+    estimates: dict[tuple[str, Question], Estimate] = field(default_factory=dict)  # by outcome
     balances: dict[str, pl.DataFrame] = field(default_factory=dict)
     summary: dict[str, Any] | None = None
     warnings: dict[str, list[str]] = field(default_factory=dict)  # by estimand
@@ -38,7 +39,7 @@ class Study:
     options: Options
     reading: ReadOptions
     engine: str
-    rows: tuple[Design, Estimation | None] | None  # None if it was saved without them
+    rows: Measured | None  # None if it was saved without them
     holdout_rows: int  # that a loss was learned on
     notices: tuple[str, ...]
     inputs: tuple[Path, ...] = ()  # files that saving must not overwrite
@@ -52,7 +53,7 @@ class Study:
                 "earlier release, which left them out, or DuckDB is not installed to read them. Match "
                 "again, or install almostexact with its extra, duckdb."
             )
-        return self.rows[0]
+        return self.rows.design
 
     def require_outcome(self, purpose: str) -> None:
         if self.options.outcome is None:
@@ -60,18 +61,64 @@ class Study:
                 f"{purpose} needs an outcome. Match again with {option('outcome')} naming its column."
             )
 
-    def estimation(self, purpose: str = "An effect") -> Estimation:
+    def outcome_name(self, given: str | None, purpose: str = "An effect") -> str:
+        """By default, the first."""
         self.require_outcome(purpose)
-        assert self.design and self.rows and self.rows[1]
-        return self.rows[1]
+        names = self.options.outcomes
+        if given is not None and given not in names:
+            raise InputError(
+                f"{given!r} is not an outcome of this study. {suggestion(given, names, 'outcomes')}"
+            )
+        return given or names[0]
+
+    def estimation(self, purpose: str = "An effect", outcome: str | None = None) -> Estimation:
+        name = self.outcome_name(outcome, purpose)
+        assert self.design and self.rows
+        return self.rows.estimations[name]
+
+    def settled(self, question: Question, outcome: str | None = None) -> Question:
+        """The question with its horizon, if its scale suits the outcome."""
+        name, scale = self.outcome_name(outcome), question.scale
+        if question.cluster == self.options.cluster:
+            question = replace(question, cluster=None)
+        if name not in self.options.events:
+            if scale in OF_TIMES or question.horizon is not None:
+                what = f'scale="{scale}"' if scale in OF_TIMES else "horizon"
+                raise InputError(
+                    f"{what} is for a time to an event, and {name} is none. Match again with "
+                    f"{option('event')} naming the column of events."
+                )
+            if scale == "odds" and not self._is_binary(name):
+                raise InputError(
+                    f'scale="odds" needs an outcome of 0 and 1, and {name} has other values. For a '
+                    'ratio of means, use scale="ratio".'
+                )
+            return question
+        if scale == "hazard":
+            if question.horizon is not None:
+                raise InputError("The hazard ratio is over all of follow-up. Leave out horizon.")
+            return question
+        follow_up = self.estimation(outcome=name).outcome.follow_up
+        assert follow_up is not None
+        follow_up.check(horizon := question.horizon or follow_up.horizon)
+        return replace(question, horizon=horizon)
+
+    def _is_binary(self, name: str) -> bool:
+        if self.rows is None and self.results.summary is not None:
+            return bool(self.results.summary["binary_outcome"])
+        return self.estimation(outcome=name).outcome.binary
 
     def estimates(
-        self, wanted: Sequence[tuple[str, bool]], cluster: str | None = None
+        self, questions: Sequence[Question], outcome: str | None = None
     ) -> list[Estimate]:
-        """For each estimand, adjusted or not."""
-        known = self.results.estimates if cluster in (None, self.options.cluster) else {}
-        if lacking := [key for key in wanted if key not in known]:
-            estimation = self.estimation()
-            requests = [Request(estimation.fitted, *key) for key in lacking]
-            known.update(zip(lacking, estimation.estimates(requests, cluster), strict=True))
-        return [known[key] for key in wanted]
+        """The questions are settled, and have the same clusters."""
+        name, known = self.outcome_name(outcome), self.results.estimates
+        keys = [(name, question.basic) for question in questions]
+        if lacking := [key for key in dict.fromkeys(keys) if key not in known]:
+            found = self.estimation(outcome=name).estimates([question for _, question in lacking])
+            known.update(zip(lacking, found, strict=True))
+        return [known[key] for key in keys]
+
+    def effects(self, questions: Sequence[Question], outcome: str | None = None) -> list[Effect]:
+        settled = [self.settled(question, outcome) for question in questions]
+        return list(map(Estimate.effect, self.estimates(settled, outcome), settled))

@@ -19,6 +19,7 @@ from almostexact.matching.sharded_search import Search
 from almostexact.matching.shards import Shards
 from almostexact.reporting.figures import KINDS
 from almostexact.storage import engine_rows
+from tests.backends import whole_study
 from tests.backends.compare import (
     CASES,
     NAMED,
@@ -80,6 +81,24 @@ def test_the_balanced_design_on_shards_is_that_in_memory_also_when_loaded(tmp_pa
         )
         np.testing.assert_allclose(own.weights("ate"), expected.weights("ate"), atol=1e-5)
         assert without_group_numbers(own.explain(1)) == without_group_numbers(expected.explain(1))
+
+
+@pytest.mark.parametrize("options", [{}, {"design": "balanced"}])
+def test_a_survey_with_several_outcomes_is_that_in_memory_also_when_loaded(tmp_path, options):
+    options, within = whole_study.SURVEYED | options, 1e-5 if options else 1e-7
+    result = match(relation(whole_study.DATA), **options, memory_limit="1MB")
+    assert result.to_dict()["shards"] > 2
+    whole_study.assert_same_study(result, options, within)
+    whole_study.assert_same_study(ae.load(result.save(tmp_path / "study")), options, within)
+
+
+def test_several_arms_are_those_in_memory_also_when_loaded(tmp_path, monkeypatch):
+    monkeypatch.setattr("almostexact.reporting.report._plots", lambda *_: "")
+    result = match(relation(whole_study.DATA), **whole_study.ARMS, memory_limit="1MB")
+    for own in (result, ae.load(result.save(tmp_path / "study"))):
+        whole_study.assert_same_arms(own, whole_study.ARMS)
+    with pytest.raises(ae.InputError, match="does not offer ratio=2"):
+        match(relation(whole_study.DATA), **whole_study.ARMS, ratio=2)
 
 
 def test_some_units_find_their_best_partner_in_another_shard(monkeypatch):

@@ -17,6 +17,7 @@ import almostexact as ae
 from almostexact.inference.effects import interval_text
 from almostexact.matching import sharded_search
 from almostexact.reporting import report
+from tests.backends import whole_study
 from tests.backends.compare import (
     NAMED,
     TIES,
@@ -115,6 +116,13 @@ def test_the_balanced_design_on_executors_is_that_in_memory(cluster, monkeypatch
     assert vars(result.effect()) == pytest.approx(vars(expected.effect()), abs=1e-6)
     close(result.balance(), expected.balance(), 1e-6)
     close(result.predict(frame(cluster[0], data.head(9))), expected.predict(data.head(9)), 1e-6)
+
+
+def test_a_survey_of_survival_and_several_arms_are_those_in_memory(cluster, monkeypatch):
+    monkeypatch.delenv("SPARK_CONNECT_MODE_ENABLED", raising=False)
+    data = frame(cluster[0], whole_study.DATA)
+    whole_study.assert_same_study(match(data, **whole_study.SURVEYED), whole_study.SURVEYED)
+    whole_study.assert_same_arms(match(data, **whole_study.ARMS), whole_study.ARMS)
 
 
 def executors():

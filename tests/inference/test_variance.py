@@ -7,6 +7,7 @@ import polars as pl
 import pytest
 from scipy import stats
 
+from almostexact.inference.questions import Question
 from tests import slow
 from tests.helpers import match, random_table
 
@@ -139,7 +140,10 @@ def test_the_choice_of_donors_is_not_counted_twice_among_imputations():
         data["b"].scatter(np.arange(0, 300, 3), None), y=rng.standard_normal(300)
     )
     result = match(data, weights={"a": 2, "b": 1}, max_loss=1, missing="impute")
-    (estimate,), estimation = result._study.estimates([("att", False)]), result._study.estimation()
+    (estimate,), estimation = (
+        result._study.estimates([Question("att", False)]),
+        result._study.estimation(),
+    )
     weights = np.array(
         [own.value.for_estimand("att") for own in estimation.design.imputation_weights]
     )

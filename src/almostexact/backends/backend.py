@@ -53,6 +53,10 @@ class Backend(ABC):
         """Small values, each by partition in rising order. One pass serves them all."""
 
     @abstractmethod
+    def in_all(self, rows: Sequence[Partitioned[Ints]]) -> list[Partitioned[Ints]]:
+        """Of each list of input rows, those that are in every list. Each stays in its partition."""
+
+    @abstractmethod
     def regroup(self, frames: Frames, schema: Schema, key: Sequence[str]) -> Frames:
         """Bring the rows that agree on the first column of `key` into one partition."""
 

@@ -93,7 +93,7 @@ class DuckDB(Engine):
                 return reduce(merge, results, first)
         raise no_rows(self.table.name)
 
-    def keep_input(self, used: Sequence[str]) -> None:
+    def _keep_input(self, used: Sequence[str]) -> None:
         try:
             self._copy_input(self.table.frame.columns)
         except InputError:  # perhaps in a column that is not used, which must not stop the run

@@ -8,7 +8,7 @@ import weakref
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 from uuid import UUID
 
@@ -16,19 +16,20 @@ import numpy as np
 import polars as pl
 
 from almostexact.backends.backend import Backend, Frames
-from almostexact.backends.partitioned import PART, Partitioned, PartNumber, Schema, Stored
+from almostexact.backends.partitioned import PART, Partitioned, PartNumber, Schema, Stored, together
 from almostexact.backends.preparation import Preparation
 from almostexact.reading.table import Table, make_room
 from almostexact.runtime.arrays import Ints
 
 ROW = "row"
+ROWS = {ROW: pl.Int64}
 ChunkWork = Callable[[Table, Ints], pl.DataFrame]  # from input rows and their numbers
 
 
 class Engine(Backend):
     part = PartNumber()
     batch = 12
-    rows: int  # of the input, once it is kept
+    rows = 0  # of the input, once it is kept
     chunk_starts: Ints  # the input is partitioned into chunks of consecutive rows
 
     def __init__(self, table: Table, memory: int) -> None:
@@ -37,9 +38,13 @@ class Engine(Backend):
         self.preparation = Preparation()
         self._held: dict[UUID, Any] = {}
 
-    @abstractmethod
     def keep_input(self, used: Sequence[str]) -> None:
-        """Number the input's rows and copy them, so that they stay the same whatever happens."""
+        """Number the input's rows and copy them, once, so that they stay the same whatever happens."""
+        if not self.rows:
+            self._keep_input(used)
+
+    @abstractmethod
+    def _keep_input(self, used: Sequence[str]) -> None: ...
 
     @abstractmethod
     def scan(
@@ -107,6 +112,14 @@ class Engine(Backend):
         answers = self.store(asked.map(_answers, values), schema, [ROW], f"Reading {name}")
         return rows.map(_values_at, answers, name)
 
+    def in_all(self, rows: Sequence[Partitioned[Ints]]) -> list[Partitioned[Ints]]:
+        task, schema = "Comparing the arms", {ROW: pl.Int64, "asker": pl.Int64}
+        requests = (own.map(_requests, self.part, self.chunk_starts) for own in rows)
+        asked = [self.store(own, schema, [ROW], task) for own in requests]
+        common = together(asked).map(_in_every)
+        answers = (self.store(own.map(_answers, common), ROWS, [ROW], task) for own in asked)
+        return [own.map(row_numbers) for own in answers]
+
     def regroup(self, frames: Frames, schema: Schema, key: Sequence[str]) -> Frames:
         addressed = frames.map(_by_hash, key[0], len(self.chunk_starts))
         return self.store(addressed, schema, key, "Regrouping")
@@ -164,6 +177,14 @@ def _requests(rows: Ints, part: int, starts: Ints) -> pl.DataFrame:
 
 def _answers(asked: pl.DataFrame, values: pl.DataFrame) -> pl.DataFrame:
     return asked.join(values, on=ROW).rename({"asker": PART})
+
+
+def _in_every(frames: list[pl.DataFrame]) -> pl.DataFrame:
+    return pl.DataFrame({ROW: reduce(np.intersect1d, map(row_numbers, frames))})
+
+
+def row_numbers(frame: pl.DataFrame) -> Ints:
+    return frame[ROW].to_numpy()
 
 
 def _values_at(rows: Ints, answers: pl.DataFrame, name: str) -> pl.Series:

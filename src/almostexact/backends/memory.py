@@ -2,8 +2,10 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import reduce
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from almostexact.backends.backend import Backend, Frames, Value
@@ -48,6 +50,9 @@ class Memory(Backend):
 
     def collect(self, values: Sequence[Partitioned[Value]], task: str) -> list[dict[int, Value]]:
         return [{0: only_part(value)} for value in values]
+
+    def in_all(self, rows: Sequence[Partitioned[Ints]]) -> list[Partitioned[Ints]]:
+        return [Single(reduce(np.intersect1d, map(only_part, rows)))] * len(rows)
 
     def regroup(self, frames: Frames, schema: Schema, key: Sequence[str]) -> Frames:
         return frames

@@ -71,7 +71,9 @@ def open_data(
         _answer_to(backend, [*options.columns, *reading.text])
         for name in reading.text if backend.table.file else ():
             backend.table.labels(name, f"The column in {option('text')}")
-        backend.table = with_index(backend.table, [options.id, options.cluster])
+        backend.table = with_index(
+            backend.table, [options.id, options.cluster, options.survey_strata]
+        )
         names = retyping.doubtful_columns(backend.table)
         if options.covariates or options.fixed:
             names = [name for name in names if name in options.columns]

@@ -79,7 +79,7 @@ class Spark(Engine):
     def shard_rows(self, bytes_per_row: int) -> int:
         return min(super().shard_rows(bytes_per_row), _MOST_ROWS, -(-self.rows // self._workers))
 
-    def keep_input(self, used: Sequence[str]) -> None:
+    def _keep_input(self, used: Sequence[str]) -> None:
         placed = _checkpoint(self._input.withColumn(ROW, sql.monotonically_increasing_id()))
         partition = sql.shiftright(ROW, _OFFSET_BITS)
         sizes = dict(sorted(map(tuple, placed.groupBy(partition).count().collect())))

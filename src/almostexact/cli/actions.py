@@ -8,14 +8,14 @@ from typing import Any
 from almostexact import api
 from almostexact.cli import views
 from almostexact.cli.terminal import say
+from almostexact.comparisons import Comparisons
 from almostexact.errors import InputError, option
-from almostexact.inference.subgroups import Subgroups, subgroup_effects
+from almostexact.inference.questions import Question
 from almostexact.options.declaration import parse
 from almostexact.pipeline import input_files
 from almostexact.reading.frames import read_table
 from almostexact.reading.read_options import ReadOptions
-from almostexact.reporting import explain as explaining
-from almostexact.reporting import inspection, lookup, text
+from almostexact.reporting import inspection, lookup
 from almostexact.reporting.document import WIDTH, as_text, printable
 from almostexact.runtime.locks import locked
 from almostexact.storage import folder
@@ -35,12 +35,13 @@ def match(
         )
     result = api.match(file, **options)
     summary = result.to_dict()
-    sections = text.sections(summary)
+    sections = result._sections()
     if by is not None:
-        estimation = result._study.estimation()
-        table, cautions = subgroup_effects(estimation, Subgroups.of(estimation.design, by), "att")
+        checked = result._whole.options
+        scale = "hazard" if checked.outcome in checked.events else "difference"
+        table, cautions = result._by_subgroup(Question(scale=scale), None, by)
         summary["subgroups"] = json.loads(table.write_json())
-        sections.append(views.subgroups(table, by, cautions))
+        sections += views.subgroups(table, by, scale, cautions)
     try:
         if not as_json:
             say(as_text(sections, _width()))
@@ -63,10 +64,13 @@ def inspect(
 
 
 def explain(place: str, unit: str, by_row: bool) -> None:
-    study = api.load(place)._study
-    positional = (by_row or study.options.id is None) and unit.removeprefix("-").isdecimal()
-    found = lookup.find_unit(study, int(unit) if positional else unit)
-    parts = [explaining.explain(study, found), as_text(views.members(study.design, found))]
+    result = api.load(place)
+    whole = result._whole
+    positional = (by_row or whole.options.id is None) and unit.removeprefix("-").isdecimal()
+    given = int(unit) if positional else unit
+    parts = [result.explain(given)]
+    for study in whole.studies if isinstance(whole, Comparisons) else [whole]:
+        parts.append(as_text(views.members(study.design, lookup.find_unit(study, given))))
     say("\n\n".join(filter(None, parts)))
 
 

@@ -71,8 +71,10 @@ def match(
     with attended():
         from almostexact.cli import actions
 
-        # A design sets only those of its options whose flags were not typed.
-        sources = {name: context.get_parameter_source(name) for name in DESIGNS["balanced"]}
+        # A design or a ratio sets only those options whose flags were not typed.
+        sources = {
+            name: context.get_parameter_source(name) for name in (*DESIGNS["balanced"], "replace")
+        }
         untyped = {name for name, source in sources.items() if source and source.name == "DEFAULT"}
         given = {name: value for name, value in options.items() if name not in untyped}
         actions.match(file, by, out, confidential, as_json, **values.converted(given))

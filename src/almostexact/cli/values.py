@@ -4,6 +4,7 @@ import csv
 from typing import Any
 
 from almostexact.errors import InputError, option
+from almostexact.options.checks import not_importances
 
 
 def names(text: str | None) -> list[str] | None:
@@ -41,7 +42,25 @@ def _number(text: str) -> int | float | str:
 def weights(text: str | None) -> object:
     if text is None or text == "permutation":
         return text
-    return {name: _number(value) for name, value in _pairs("weights", text, "age=3,sex=1").items()}
+    try:
+        return {name: _number(own) for name, own in _pairs("weights", text, "age=3,sex=1").items()}
+    except InputError as error:
+        raise error if "=" in text else not_importances(error, text) from None
+
+
+def outcome(text: str | None) -> object:
+    several = names(text) or []
+    return several if len(several) > 1 else text
+
+
+def event(text: str | None) -> object:
+    return _pairs("event", text, "time=died") if text and "=" in text else text
+
+
+def caliper(text: str | None) -> object:
+    if text is None or "=" not in text:
+        return text and _number(text)
+    return {name: _number(width) for name, width in _pairs("caliper", text, "age=5").items()}
 
 
 def holdout(text: str) -> object:
@@ -69,6 +88,9 @@ def bins(text: str) -> object:
 
 def converted(arguments: dict[str, Any]) -> dict[str, Any]:
     readers = {
+        "outcome": outcome,
+        "event": event,
+        "caliper": caliper,
         "covariates": names,
         "exact": names,
         "text": names,

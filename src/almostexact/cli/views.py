@@ -3,28 +3,46 @@
 import numpy as np
 import polars as pl
 
+from almostexact.comparisons import ARM
+from almostexact.encoding.arms import shown
 from almostexact.errors import shorten
 from almostexact.inference.design import Design
-from almostexact.inference.effects import Effect, figure, interval_text
+from almostexact.inference.effects import estimate_text, interval_text, p_text
 from almostexact.reporting.document import Grid, Points, Section
+from almostexact.reporting.findings import as_effect
 from almostexact.reporting.lookup import Unit, first_members
 
 _PER_ARM = 3
 
 
-def subgroups(table: pl.DataFrame, by: str, cautions: list[str]) -> Section:
+def subgroups(table: pl.DataFrame, by: str, scale: str, cautions: list[str]) -> list[Section]:
+    """With several arms, the table's first column names the arm, and its second the subgroup."""
+    title = f"{'Hazard ratio (ATT)' if scale == 'hazard' else 'ATT'} by {by}"
+    if table.columns[1] == "n":
+        return [_subgroups(title, table, by, scale, cautions)]
+    return [
+        _subgroups(f"{title}, for the arm {shown(own[0, 0])}", own.drop(ARM), by, scale, cautions)
+        for own in table.partition_by(ARM)
+    ]
+
+
+def _subgroups(
+    title: str, table: pl.DataFrame, by: str, scale: str, cautions: list[str]
+) -> Section:
     rows, notes = [], []
     for label, row in zip(table.to_series(), table.drop(table.columns[0]).to_dicts(), strict=True):
-        effect = Effect("att", adjusted=True, level=0.95, **row)
+        effect = as_effect(row, estimand="att", adjusted=True, level=0.95, scale=scale)
         name = "(missing)" if label is None else shorten(str(label), 40)
-        estimate = "-" if effect.estimate is None else figure(effect.estimate, effect.se)
+        estimate = "-" if effect.estimate is None else estimate_text(effect, effect.estimate)
         rows.append([name, f"{effect.n:,}", estimate, interval_text(effect)])
         if effect.note:
             notes.append(f"{name}: {effect.note}")
-    grid = Grid([shorten(by, 40), "units", "adjusted", "95% interval"], rows)
-    return Section(
-        f"ATT by {by}", [grid, Points(notes + cautions)] if notes or cautions else [grid]
-    )
+    parts: list[str | Grid | Points] = [
+        Grid([shorten(by, 40), "units", "adjusted", "95% interval"], rows)
+    ]
+    if (p_value := table["p_heterogeneity"][0]) is not None:
+        parts.append(f"Test of equal effects in all subgroups: p {p_text(p_value)}.")
+    return Section(title, [*parts, Points(notes + cautions)] if notes or cautions else parts)
 
 
 def members(design: Design, unit: Unit) -> list[Section]:
@@ -37,7 +55,7 @@ def members(design: Design, unit: Unit) -> list[Section]:
     others = pl.concat([others.filter(treated=arm).head(_PER_ARM) for arm in (True, False)])
     rows, options = [unit.row, *others["row"]], design.options
     dropped = dict(zip(design.encoder.inputs, unit.group.dropped, strict=False))
-    names = [*filter(None, [options.id, options.outcome]), *dropped]
+    names = list(dict.fromkeys([*filter(None, [options.id]), *options.measured, *dropped]))
     lines = [["row", *map(str, rows)]]
     for column in design.backend.fetch(np.array(rows), names):
         mark = " *" if dropped.get(column.name) else ""

@@ -130,8 +130,10 @@ def _group_figures(
 
     One group says little about its own variance, so that is shrunk toward its arm's `typical` one.
     """
-    units, counts = given[:, 0], main.counts
-    chosen = main.listed & (units > 0) & (hashed(main.numbers) / 2**64 <= share)
+    units, counts = given[:, 0], main.by_group(run.effective_counts for run in main.runs)
+    chosen = (
+        main.listed & (units > 0) & counts.all(axis=1) & (hashed(main.numbers) / 2**64 <= share)
+    )
     own = np.nan_to_num(main.by_group(moments.variances for moments in analysis.residuals))
     variances = (own * (counts - 1) + 10 * typical) / (counts + 9)
     gaps = main.by_group(moments.differences for moments in analysis.residuals)
@@ -141,7 +143,7 @@ def _group_figures(
         "prediction": given[:, 1] / np.maximum(units, 1),
         "cate": main.by_group(moments.differences for moments in analysis.outcomes),
         "adjusted_cate": gaps + (modelled[:, 1] - modelled[:, 0]) / np.maximum(units, 1),
-        "se": np.maximum(np.sqrt((variances / counts).sum(axis=1)), least),
+        "se": np.maximum(np.sqrt((variances / np.maximum(counts, 1)).sum(axis=1)), least),
     }
     return pl.DataFrame(columns).filter(chosen), main.codes(chosen)
 

@@ -46,7 +46,13 @@ def balances(study: Study, estimands: Sequence[str]) -> list[pl.DataFrame]:
         stages = [design.weights]
         if study.options.balance:
             stages.append(design.weights.map(Weights.with_calibrated, None))
-        asked = [data.map(_balance_sums, own, estimand) for estimand in lacking for own in stages]
+        before = design.unit_weights
+        if before is not None:  # at a mean of 1, so that their sums count units
+            total = design.backend.total(before.map(np.sum), "Balance")
+            before = before.map(np.multiply, design.row_counts.included.sum() / total)
+        asked = [
+            data.map(_balance_sums, own, before, estimand) for estimand in lacking for own in stages
+        ]
         sums = iter(design.backend.totals(asked, "Balance"))
         for estimand in lacking:
             table = known[estimand] = _balance_table(next(sums), estimand)
@@ -56,8 +62,10 @@ def balances(study: Study, estimands: Sequence[str]) -> list[pl.DataFrame]:
     return [known[estimand] for estimand in estimands]
 
 
-def _balance_sums(data: EncodedData, weighting: Weights, estimand: str) -> BalanceSums:
-    """They add up over partitions."""
+def _balance_sums(
+    data: EncodedData, weighting: Weights, before: Floats | None, estimand: str
+) -> BalanceSums:
+    """They add up over partitions. In a survey, a row counts for its weight `before` matching."""
     weights, is_target = weighting.for_estimand(estimand), weighting.roles(estimand)[0]
     matched = is_target & (weighting.targets > 0)
     offered = np.logical_or.reduce([~run.held for run in weighting.runs])
@@ -68,7 +76,11 @@ def _balance_sums(data: EncodedData, weighting: Weights, estimand: str) -> Balan
         covariate = data.covariates[j]
         totals = np.zeros((KINDS, covariate.size + 1, 2))
         balance_kernel.tally(data.codes[j], kinds, weights, totals)
-        own = [] if covariate.values is None else [_value_sums(covariate, kinds, weights)]
+        if before is not None:
+            surveyed = np.zeros_like(totals)
+            balance_kernel.tally(data.codes[j], kinds, before, surveyed)
+            totals[..., _COUNTED] = surveyed[..., _WEIGHTED]
+        own = [] if covariate.values is None else [_value_sums(covariate, kinds, before, weights)]
         return own + level_sums(covariate, totals.transpose(1, 0, 2))
 
     sums = parallel.each(one, range(len(data.covariates)), rows=data.rows // 4)
@@ -78,10 +90,11 @@ def _balance_sums(data: EncodedData, weighting: Weights, estimand: str) -> Balan
     )
 
 
-def _value_sums(covariate: Covariate, kinds: Ints, weights: Floats) -> Sums:
+def _value_sums(covariate: Covariate, kinds: Ints, before: Floats | None, weights: Floats) -> Sums:
     scaled = covariate.rescaled()
     known = ~np.isnan(scaled)
-    scaled, kinds, both = scaled[known], kinds[known].astype(np.intp), (1.0, weights[known])
+    scaled, kinds = scaled[known], kinds[known].astype(np.intp)
+    both = 1.0 if before is None else before[known], weights[known]
     size, first, second = (
         np.stack([np.bincount(kinds, term * weight, KINDS) for weight in both], axis=-1)[None]
         for term in (np.ones(len(scaled)), scaled, scaled * scaled)

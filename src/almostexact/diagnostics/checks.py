@@ -4,11 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from almostexact.diagnostics import covariates, matches, overlap, repeats, values
+from almostexact.backends.memory import only_part
+from almostexact.diagnostics import covariates, matches, overlap, repeats, survey, values
 from almostexact.diagnostics.balance import balances
+from almostexact.diagnostics.curves import unproportional_hazards
 from almostexact.diagnostics.evidence import Evidence, gather_evidence
 from almostexact.inference.design import Design
-from almostexact.inference.weights import ARMS
+from almostexact.inference.weights import ARMS, Weights
 from almostexact.options import Options
 from almostexact.reading.read_options import ReadOptions
 from almostexact.runtime.arrays import Floats
@@ -25,7 +27,7 @@ class InputFaults:
 
 def input_faults(evidence: Evidence, options: Options, reading: ReadOptions) -> InputFaults:
     repeated = dict(filter(None, [repeats.repeated_units(evidence.units)]))
-    copies = values.outcome_copies(evidence.probe, options)
+    copies = values.outcome_copies(evidence, options)
     split = covariates.split_labels(evidence, reading)
     # The arms never share a patient. A few wards, each in one arm, are a fault of their own.
     ids = [c.name for c in evidence.probe.covariates if c.name in repeated and c.size >= 20]
@@ -42,6 +44,7 @@ def input_faults(evidence: Evidence, options: Options, reading: ReadOptions) -> 
         *dict.fromkeys(copies.values()),
         *dict.fromkeys(apart.values()),
         *values.codes_for_missing(evidence, options),
+        *survey.weights_warning(evidence.probe.covariates, options),
         *split.values(),
         *unfilled.values(),
         *binned.values(),
@@ -77,15 +80,23 @@ def _warnings(study: Study, estimand: str) -> list[str]:
             study.options, size, offered[donors], targets, bool(donors)
         )
     found += matches.leftover_imbalance(design, balance, faults.covariates)
-    return found + matches.imbalance_before_calibration(balance, faults.covariates)
+    found += matches.imbalance_before_calibration(balance, faults.covariates)
+    for name in study.options.events:
+        found += unproportional_hazards(study.estimation(outcome=name), estimand)
+    if study.options.ratio is not None and (doubt := only_part(design.runs[0]).groups.doubt):
+        found.append(doubt)
+    return found
 
 
 def _targets(design: Design) -> Floats:
     """By arm. A unit that was matched in some runs and not in others counts in part."""
     if len(design.runs) == 1:
         return design.counts.statuses[:, 0].astype(float)
-    sums = design.weights.map(lambda weights: np.bincount(weights.treated, weights.targets, 2))
-    return design.backend.total(sums, "Counting")
+    return design.backend.total(design.weights.map(_targets_in), "Counting")
+
+
+def _targets_in(weights: Weights) -> Floats:
+    return np.bincount(weights.treated, weights.runs[0].times_weight(weights.targets, -1), 2)
 
 
 def why_nothing_matched(study: Study) -> str:

@@ -186,7 +186,7 @@ def written_once(head: Table, options: Options) -> Found:
             continue
         share = len(rows) / len(column)
         # The chance that gaps at random fill the first row, and never two rows in turn.
-        if share * (1 - share) ** len(rows) < 0.012 and name != options.outcome:
+        if share * (1 - share) ** len(rows) < 0.012 and name not in options.measured:
             found[name] = (
                 f"Unfilled column: {name} has a value on its first row and then only now and again, "
                 "as if each stood for the blank rows below it. Those rows count as missing. If the "

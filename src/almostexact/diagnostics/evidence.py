@@ -10,6 +10,7 @@ from almostexact.diagnostics.repeats import Units
 from almostexact.encoding.data import EncodedRows, Observations
 from almostexact.encoding.encode import by_arm
 from almostexact.encoding.encoder import Encoder
+from almostexact.encoding.measures import Measures, joined
 from almostexact.encoding.sampling import drawn
 from almostexact.reading.table import Table
 from almostexact.runtime.arrays import Floats, Ints
@@ -25,7 +26,8 @@ class Evidence:
     sizes: Ints  # of the arms
     weights: Floats  # by arm: the rows that each row of the probe stands for
     labels: tuple[str, str]  # of the arms
-    extremes: Floats  # outcomes, with the least and the greatest among them
+    measures: Measures  # of the probe
+    extremes: Measures  # with the least and the greatest of each among them
     fingerprints: Ints  # see `repeats.fingerprints`
     head: Table  # the first rows
     units: list[Units]
@@ -33,14 +35,19 @@ class Evidence:
 
 def gather_evidence(study: Study) -> Evidence:
     design, backend, encoder = study.design, study.design.backend, study.design.encoder
-    outcome = None if study.options.outcome is None else study.estimation().outcome.values
-    sizes = design.row_counts.included
-    found = design.rows.map(_of_partition, outcome, sizes, len(encoder.inputs))
-    parts = backend.parts(found, "Checking the study")
-    numbers, probes, extremes, fingerprints = zip(*parts, strict=True)
-    probe = Observations.stack(probes)
-    if len(parts) > 1:
-        probe = Observations.of(probe, probe.outcome, np.argsort(np.concatenate(numbers)))
+    assert study.rows is not None
+    sizes, options = design.row_counts.included, study.options
+    found = design.rows.map(
+        _of_partition, study.rows.measures, options.outcome, sizes, len(encoder.inputs)
+    )
+    numbers, probes, probed, ends, fingerprints = zip(
+        *backend.parts(found, "Checking the study"), strict=True
+    )
+    probe, measures = Observations.stack(probes), joined(probed)
+    if len(probes) > 1:
+        order = np.argsort(np.concatenate(numbers))
+        probe = Observations.of(probe, probe.outcome, order)
+        measures = {name: own[order] for name, own in measures.items()}
     head = backend.head(HEAD)
     names = repeats.unit_columns(head, encoder)
     count = partial(_count_units, encoder, names)
@@ -48,23 +55,32 @@ def gather_evidence(study: Study) -> Evidence:
     weights = sizes / by_arm(probe.treated)
     prints = np.concatenate(fingerprints, axis=1)
     return Evidence(
-        probe, sizes, weights, encoder.labels, np.concatenate(extremes), prints, head, units
+        probe, sizes, weights, encoder.labels, measures, joined(ends), prints, head, units
     )
 
 
 def _of_partition(
-    rows: EncodedRows, outcome: Floats | None, sizes: Ints, inputs: int
-) -> tuple[Ints, Observations, Floats, Ints]:
+    rows: EncodedRows, measures: Measures, first: str | None, sizes: Ints, inputs: int
+) -> tuple[Ints, Observations, Measures, Measures, Ints]:
+    """`first` names the first outcome."""
     chosen = drawn(rows.included_numbers, rows.data.treated, sizes, PROBED)
-    numbers = rows.included_numbers if chosen is None else rows.included_numbers[chosen]
-    ends = (
-        np.zeros(0)
-        if outcome is None or not len(outcome)
-        else np.array([outcome.min(), outcome.max()])
-    )
-    data = rows.data.first(inputs)
+    places = slice(None) if chosen is None else chosen
+    probed = {name: own[places] for name, own in measures.items()}
+    ends = {
+        name: np.array([extreme.reduce(own, initial=np.nan) for extreme in (np.fmin, np.fmax)])
+        for name, own in measures.items()
+    }
+    data, outcome = rows.data.first(inputs), None if first is None else measures[first]
+    if outcome is not None and len(measures) > 1:
+        outcome = np.nan_to_num(outcome)
     prints = repeats.fingerprints(data, outcome, int(sizes.sum()))
-    return numbers, Observations.of(data, outcome, chosen), ends, prints
+    return (
+        rows.included_numbers[places],
+        Observations.of(data, outcome, chosen),
+        probed,
+        ends,
+        prints,
+    )
 
 
 def _count_units(encoder: Encoder, names: list[str], table: Table) -> list[Units]:

@@ -74,6 +74,8 @@ def _to_match_more(design: Design, evidence: Evidence, unmatched: float, estiman
         return (
             f"The run was stopped early. To match more, raise or leave out {option(design.stop)}."
         )
+    if options.ratio is not None:
+        return _to_pair_more(design, estimand)
     if not options.replace and design.counts.statuses[:, 1].min() == 0:
         return f"The other arm was used up. {option('replace', True)} matches more."
     if design.limit < options.max_loss:
@@ -87,6 +89,18 @@ def _to_match_more(design: Design, evidence: Evidence, unmatched: float, estiman
     if METHODS[options.method].drops_for_good:
         return f"{option('method', 'dame')} tries more sets of covariates."
     return "The others agree with no unit of the other arm on any covariate."
+
+
+def _to_pair_more(design: Design, estimand: str) -> str:
+    options, (controls_left, treated_left) = design.options, design.counts.statuses[:, 1]
+    reuse = f"Without {option('ratio')}, units are reused and more are matched."
+    if estimand != "att" and not treated_left:
+        return f"A higher {option('ratio')} matches more controls."
+    if not controls_left:
+        return f"The controls were used up. {reuse}"
+    looser = [f"a wider {option('caliper')}"] if options.caliper is not None else []
+    looser += [f"a higher {option('max_loss')}"] if options.max_loss < 1 else []
+    return f"To match more, try {' or '.join(looser)}." if looser else reuse
 
 
 def _barred_by_exact(

@@ -73,7 +73,7 @@ def unit_columns(head: Table, encoder: Encoder) -> list[str]:
         return []
     few = [c.name for c in covariates if c.cuts is None and c.size < _FEWEST_UNITS]
     arms = cache(partial(encoder.arms, head))
-    passed_over, ranked = {options.treatment, options.outcome, options.id, *few}, []
+    passed_over, ranked = {*options.roles, *few}, []
     for column in (head.frame[name] for name in head.frame.columns if name not in passed_over):
         named = _names_units(column.name)
         like_id = named or is_id_name(column.name)

@@ -18,7 +18,16 @@ _MOST_TERMS = 3  # of a sum that gives the outcome, such as after - before
 _MOST_NUMBERS = 60
 
 
-def outcome_copies(probe: Observations, options: Options) -> Found:
+def outcome_copies(evidence: Evidence, options: Options) -> Found:
+    found: Found = {}
+    for name in (*options.outcomes, *options.events.values()):
+        values = evidence.measures[name]
+        known = np.flatnonzero(~np.isnan(values)) if np.isnan(values).any() else None
+        found = _copies(Observations.of(evidence.probe, values, known), name) | found
+    return found
+
+
+def _copies(probe: Observations, name: str) -> Found:
     outcome = probe.outcome
     if outcome is None or probe.rows < _FEWEST or not np.ptp(outcome):
         return {}
@@ -38,7 +47,7 @@ def outcome_copies(probe: Observations, options: Options) -> Found:
         names, verb = _terms(probe, order, ordered), "together reproduce"
         verb = "reproduces" if len(names) == 1 else verb
     text = (
-        f"Outcome among the covariates: {listing(names)} {verb} the outcome, {options.outcome}. "
+        f"Outcome among the covariates: {listing(names)} {verb} the outcome, {name}. "
         "Units that agree on that have the same outcome, which hides any effect. Leave whatever was "
         f"measured after the treatment out of {option('covariates')}."
     )
@@ -140,10 +149,12 @@ def _terms(probe: Observations, order: Ints, outcome: Floats) -> list[str]:
 def codes_for_missing(evidence: Evidence, options: Options) -> list[str]:
     probe, found = evidence.probe, []
     columns = {c.name: c.values for c in probe.covariates if c.values is not None}
-    if probe.outcome is not None:
-        columns = {str(options.outcome): np.append(probe.outcome, evidence.extremes), **columns}
-    for name, values in columns.items():
-        if codes := _far_codes(values, name == options.outcome):
+    outcomes = {
+        name: np.append(evidence.measures[name], evidence.extremes[name])
+        for name in options.outcomes
+    }
+    for name, values in (outcomes | columns).items():
+        if codes := _far_codes(values[~np.isnan(values)], name in outcomes):
             found.append(
                 f"Code for missing: {name} has a value far from all others, of a kind that often "
                 f"means missing. It is {listing(codes)}, and counts as an amount. "
@@ -170,11 +181,12 @@ def _remedy(codes: list[str], evidence: Evidence) -> str:
 
 def _far_codes(values: Floats, is_outcome: bool) -> list[str]:
     codes = _CODES
+    if len(values) < _FEWEST:
+        return []
     if is_outcome and values.max() in (8, 9) and np.isin(values, [0, 1, 2, 8, 9]).all():
         codes = np.array([8, 9])
-    if np.fmin.reduce(values) not in codes and np.fmax.reduce(values) not in codes:
+    if values.min() not in codes and values.max() not in codes:
         return []
-    values = values[~np.isnan(values)]
     coded = np.isin(values, codes)
     rest = values[~coded]
     if len(rest) < _FEWEST or not (span := np.ptp(rest)):

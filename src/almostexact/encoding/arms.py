@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ from almostexact.reading.spellings import NO, YES
 from almostexact.reading.table import Table
 from almostexact.runtime.arrays import Bools, Ints
 
+_MOST_ARMS = 20
+
 
 @dataclass(frozen=True)
 class Arms:
@@ -24,6 +27,7 @@ class Arms:
     treated_values: pl.Series
     labels: tuple[str, str]  # control, treated
     notices: tuple[str, ...]
+    control_values: pl.Series | None = None  # unless they are all the others
 
 
 @dataclass(frozen=True)
@@ -41,12 +45,12 @@ def _word(value: object) -> str:
     return str(value).strip().casefold()
 
 
-def _shown(value: object) -> str:
+def shown(value: object) -> str:
     return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
 
 
-def read_arms(table: Table, name: str, treated: object, counts: Ints | None = None) -> Arms:
-    """With `counts`, each row of the table stands for so many of the data."""
+def _read(table: Table, name: str) -> tuple[_Values, pl.Series, Ints]:
+    """The values, also as a column, and each row's place among them."""
     covariate, codes = encode_column(tidy(table.column(name, "Treatment column")), Rule(None))
     values = covariate.levels.to_list()
     where = f"Treatment column {name!r}" + ("" if table.name == "the data" else f" in {table.name}")
@@ -57,11 +61,60 @@ def read_arms(table: Table, name: str, treated: object, counts: Ints | None = No
     found = _Values(
         where,
         values,
-        [_shown(value) for value in values],
+        [shown(value) for value in values],
         [labelled.get(value, value) for value in values],
         [behind.get(value, value) for value in values],
     )
-    more = ""
+    return found, covariate.levels, codes
+
+
+def other_arms(table: Table, name: str, control: object) -> pl.Series:
+    """One value for each arm but the control's."""
+    found, levels, _ = _read(table, name)
+    taken, firsts = _named(found, control, "control"), []
+    for k, value in enumerate(found.values):
+        if not taken[k]:
+            firsts.append(k)
+            taken = np.logical_or(taken, _named(found, value)).tolist()
+    if len(firsts) > _MOST_ARMS:
+        raise InputError(
+            f"{found.where} has {len(firsts):,} arms beside the control, and the limit is "
+            f"{_MOST_ARMS}. Group them, or name one with {option('treated')}."
+        )
+    return levels.gather(firsts)
+
+
+def _against_control(
+    found: _Values, levels: pl.Series, codes: Ints, treated: object, control: object
+) -> Arms:
+    is_control = _named(found, control, "control")
+    is_treated = [not own for own in is_control] if treated is None else _named(found, treated)
+    if not any(is_treated):
+        raise _one_arm(found, "treated")
+    if np.logical_and(is_control, is_treated).any():
+        raise InputError(
+            f"{option('treated')} and {option('control')} both name {control!r}. Name two arms."
+        )
+    in_arms = [np.array([*own, False]).take(codes) for own in (is_control, is_treated)]
+    controls, treats = (listing(compress(found.shown, own), 3) for own in (is_control, is_treated))
+    return Arms(
+        in_arms[1],
+        in_arms[0] | in_arms[1],
+        levels.filter(is_treated),
+        (controls, treats),
+        (),
+        levels.filter(is_control),
+    )
+
+
+def read_arms(
+    table: Table, name: str, treated: object, counts: Ints | None = None, control: object = None
+) -> Arms:
+    """With `counts`, each row of the table stands for so many of the data."""
+    found, levels, codes = _read(table, name)
+    if control is not None:
+        return _against_control(found, levels, codes, treated, control)
+    values, more = found.values, ""
     if len(values) > 2:
         sizes = np.bincount(codes, counts)[: len(values)]
         _refuse_totals(found, sizes, table, codes)
@@ -75,32 +128,34 @@ def read_arms(table: Table, name: str, treated: object, counts: Ints | None = No
     notices = []
     if len(controls) > 1:
         notices.append(f"Controls are all rows where {name} is {listing(controls)}.")
-    if treated is None and labelled and found.numbers[is_treated.index(True)] == 0:
+    if (
+        treated is None
+        and table.value_labels.get(name)
+        and found.numbers[is_treated.index(True)] == 0
+    ):
         notices.append(
             f"By its label, {found.labels[is_treated.index(True)]!r} is the treated arm, though its "
             f"code is 0. If it is not, name the other with {option('treated')}."
         )
     in_arm = np.array([*is_treated, False]).take(codes)
     labels = listing(controls, 3), listing(treats, 3)
-    return Arms(
-        in_arm, codes < len(values), covariate.levels.filter(is_treated), labels, tuple(notices)
-    )
+    return Arms(in_arm, codes < len(values), levels.filter(is_treated), labels, tuple(notices))
 
 
-def _named(found: _Values, treated: object) -> list[bool]:
+def _named(found: _Values, treated: object, role: str = "treated") -> list[bool]:
     if treated in found.values:
         # The same label with a space after it is the same arm.
-        return [v == treated or _shown(v).strip() == str(treated).strip() for v in found.values]
+        return [v == treated or shown(v).strip() == str(treated).strip() for v in found.values]
     for candidates in (found.values, found.numbers, found.labels):
-        if any(chosen := [_same(value, treated) for value in candidates]):
+        if any(chosen := [means(value, treated) for value in candidates]):
             return chosen
     raise InputError(
-        f"{found.where} has no value {treated!r}. Set {option('treated')} to one of its values: "
+        f"{found.where} has no value {treated!r}. Set {option(role)} to one of its values: "
         f"{listing(found.shown)}."
     )
 
 
-def _same(value: Any, label: object) -> bool:
+def means(value: Any, label: object) -> bool:
     """Whether a label typed as text, say on the command line, means this value."""
     if isinstance(value, bool):
         return _word(label) in (YES if value else NO)
@@ -127,12 +182,13 @@ def _evident(found: _Values, more: str) -> list[bool]:
     example = option("treated", _likely_treated(found))
     if len(labels) == 2:
         raise InputError(
-            f"{found.where} has the values {listing(map(_shown, labels))}, and it is not evident "
+            f"{found.where} has the values {listing(map(shown, labels))}, and it is not evident "
             f"which is treated. Name it, as in {example}."
         )
     raise InputError(
         f"{found.where} has {len(labels):,} values ({listing(found.shown)}). Keep two, or name the "
-        f"treated one with {example}, which pools all the other arms as controls.{more}"
+        f"treated one with {example}, which pools all the other arms as controls. To compare each "
+        f"arm with one of them, name that with {option('control')}.{more}"
     )
 
 
@@ -180,8 +236,8 @@ def _rarest(found: _Values, sizes: np.ndarray, table: Table, codes: Ints) -> str
     code = marks[0] if marks else int(sizes.argmin())
     if not marks and isinstance(found.values[code], str) and sizes[code] > 0.1 * sizes.sum():
         return ""
-    place, shown = table.place(int((codes == code).argmax())), found.shown[code]
-    return f" If {shown!r} ({place}) means missing, use {option('na', [shown])}."
+    place, text = table.place(int((codes == code).argmax())), found.shown[code]
+    return f" If {text!r} ({place}) means missing, use {option('na', [text])}."
 
 
 def _one_arm(found: _Values, absent: str) -> InputError:

@@ -15,12 +15,13 @@ from almostexact.encoding.data import Covariate, EncodedRows
 from almostexact.encoding.encoder import REASONS, Encoder, encode_as
 from almostexact.encoding.in_memory import fit_and_encode
 from almostexact.encoding.levels import Rule, encode_column, tidy
+from almostexact.encoding.measures import Measures
 from almostexact.encoding.row_format import RowFormat
 from almostexact.encoding.value_counts import ValueCounts, most_values
 from almostexact.errors import InputError, count, listing, option
 from almostexact.options import Options
 from almostexact.runtime.adding import total
-from almostexact.runtime.arrays import Floats, Ints
+from almostexact.runtime.arrays import Ints
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ class Encoded:
     backend: Backend
     encoder: Encoder
     rows: Partitioned[EncodedRows]
-    outcome: Partitioned[Floats | None]
+    measures: Partitioned[Measures]
     counts: RowCounts
     earlier: dict[int, Ints]  # for each chunk: the included rows before it, by arm
     stored: Frames | None  # on an engine, the rows in their `RowFormat`
@@ -67,35 +68,35 @@ def encode(backend: Backend, options: Options, like: Sequence[Covariate] = ()) -
     """For a separate holdout, `like` has the data's covariates."""
     table = backend.table
     table.column(options.treatment, "Treatment column")
-    if options.outcome is not None:
-        table.column(options.outcome, "Outcome column")
+    for name in options.outcomes:
+        table.column(name, "Outcome column")
     if options.id is not None:
         tidy(table.labels(options.id, "The id column"))
     if options.cluster is not None:
         tidy(table.labels(options.cluster, "Cluster column"))
+    if options.survey_strata is not None:
+        tidy(table.labels(options.survey_strata, "Survey stratum column"))
     stored = None
     rows: Partitioned[EncodedRows]
-    outcome: Partitioned[Floats | None]
+    measures: Partitioned[Measures]
     exclusions: Partitioned[Ints]
     if isinstance(backend, Engine):
         encoder = fit_by_scanning(backend, options, like)
-        backend.keep_input(
-            list(dict.fromkeys([*encoder.columns, *filter(None, [options.id, options.cluster])]))
-        )
-        form = RowFormat(encoder.covariates, options.outcome is not None)
+        backend.keep_input(list(dict.fromkeys([*encoder.columns, *options.roles])))
+        form = RowFormat.of(encoder)
         stored = backend.scan(
             encoder.columns,
             lambda own, numbers: form.frame(encoder.encode(own, numbers)),
             form.schema,
             ["row"],
         )
-        rows, outcome = stored.map(form.rows), stored.map(form.outcome)
+        rows, measures = stored.map(form.rows), stored.map(form.measures)
         exclusions = stored.map(lambda frame: frame["excluded"].to_numpy())
     else:
         encoder, chunk = fit_and_encode(table, options, like)
-        rows, outcome, exclusions = (
+        rows, measures, exclusions = (
             Single(chunk.rows),
-            Single(chunk.outcome),
+            Single(chunk.measures),
             Single(chunk.exclusions),
         )
     (chunks,) = backend.collect([rows.map(RowCounts.of, exclusions)], "Counting")
@@ -106,11 +107,12 @@ def encode(backend: Backend, options: Options, like: Sequence[Covariate] = ()) -
         _check_ids(backend, options.id, rows)
     sizes = np.array([own.included for own in chunks.values()])
     earlier = dict(zip(chunks, sizes.cumsum(axis=0) - sizes, strict=True))
-    return Encoded(backend, encoder, rows, outcome, counts, earlier, stored)
+    return Encoded(backend, encoder, rows, measures, counts, earlier, stored)
 
 
 def _no_arm_left(where: str, counts: RowCounts) -> InputError:
-    reasons = listing(f"{count(n, 'row')} with {reason}" for reason, n in counts.reasons.items())
+    own = {reason: rows for reason, rows in counts.reasons.items() if reason != REASONS[3]}
+    reasons = listing(f"{count(rows, 'row')} with {reason}" for reason, rows in own.items())
     remedy = f", or use {option('missing', 'skip')}" if REASONS[2] in counts.reasons else ""
     return InputError(
         f"No {'control' if counts.included[1] else 'treated'} units are left in {where} after "

@@ -9,20 +9,23 @@ import polars as pl
 from almostexact import limits
 from almostexact.encoding.data import Covariate, EncodedData, EncodedRows
 from almostexact.encoding.levels import Rule, as_numbers, code_type, encode_column, tidy, with_cuts
-from almostexact.encoding.outcome import read_outcome
+from almostexact.encoding.measures import Measures, read_measures, require_weights
 from almostexact.errors import InputError, option
 from almostexact.options import DEFAULT_BINS, Options
 from almostexact.reading.table import Table
 from almostexact.runtime import parallel
-from almostexact.runtime.arrays import Bools, Floats, Ints
+from almostexact.runtime.arrays import Bools, Ints
 
-REASONS = ("no treatment", "no outcome", "a missing covariate")  # for which a row is excluded
+REASONS = (  # for which a row is excluded
+    *("no treatment", "no outcome", "a missing covariate"),
+    *("another treatment", "a survey weight of zero"),
+)
 
 
 @dataclass(frozen=True)
 class EncodedChunk:
     rows: EncodedRows
-    outcome: Floats | None  # of the included rows
+    measures: Measures  # of the included rows
     exclusions: Ints  # for each row: 0, or else one more than the place of its reason
 
 
@@ -33,6 +36,7 @@ class Encoder:
     treated_values: pl.Series
     labels: tuple[str, str]  # of the arms: control, treated
     notices: tuple[str, ...] = ()
+    control_values: pl.Series | None = None  # unless they are all the others
 
     @property
     def stratum(self) -> Covariate | None:
@@ -51,21 +55,19 @@ class Encoder:
     @property
     def columns(self) -> list[str]:
         """Those that `encode` reads."""
-        return [self.options.treatment, *filter(None, [self.options.outcome]), *self.names]
+        return list(dict.fromkeys([self.options.treatment, *self.options.measured, *self.names]))
 
     def arms(self, table: Table) -> tuple[Bools, Bools]:
-        """Whether each row is treated, and whether that is known."""
-        treatment = treatment_values(table, self.options.treatment)
-        treated = treatment.is_in(self.treated_values.implode())
-        return treated.fill_null(False).to_numpy(), treated.is_not_null().to_numpy()
+        """Whether each row is treated, and whether it is in either arm."""
+        return in_arms(table, self.options.treatment, self.treated_values, self.control_values)
 
     def encode(self, table: Table, numbers: Ints | None = None) -> EncodedChunk:
         """Rows whose values the encoder has seen."""
         options = self.options
         treated, known = self.arms(table)
-        outcome = None if options.outcome is None else read_outcome(table, options.outcome)[0]
+        measures = read_measures(table, options)[0]
         columns = [usable_column(table, name) for name in self.names]
-        excluded = exclusions(known, outcome, columns, options)
+        excluded = exclusions(table, known, measures, columns, options)
         included = excluded == 0
 
         def one(j: int) -> tuple[Covariate, Ints]:
@@ -77,7 +79,18 @@ class Encoder:
         kind = code_type(max(covariate.size for covariate in covariates))
         data = EncodedData(covariates, np.array(codes, kind), treated[included])
         rows = EncodedRows(data, treated, known, included, numbers)
-        return EncodedChunk(rows, None if outcome is None else outcome[included], excluded)
+        return EncodedChunk(rows, {name: own[included] for name, own in measures.items()}, excluded)
+
+
+def in_arms(
+    table: Table, name: str, treated_values: pl.Series, control_values: pl.Series | None
+) -> tuple[Bools, Bools]:
+    treatment = treatment_values(table, name)
+    treated = treatment.is_in(treated_values.implode())
+    known = treated.is_not_null()
+    if control_values is not None:
+        known = (treated | treatment.is_in(control_values.implode())).fill_null(False)
+    return treated.fill_null(False).to_numpy(), known.to_numpy()
 
 
 def treatment_values(table: Table, name: str) -> pl.Series:
@@ -118,16 +131,21 @@ def rule_for(table: Table, name: str, options: Options) -> Rule:
 
 
 def exclusions(
-    known: Bools, outcome: Floats | None, columns: Sequence[pl.Series], options: Options
+    table: Table, known: Bools, measures: Measures, columns: Sequence[pl.Series], options: Options
 ) -> Ints:
-    """For each row, the number of the first of `REASONS` that applies, from 1; or 0."""
+    """For each row, the number of its reason among `REASONS`, from 1; or 0."""
     excluded = np.zeros(len(known), np.uint8)
     for column in columns if options.missing == "drop" else ():
         if column.has_nulls():
             excluded[column.is_null().to_numpy()] = 3
-    if outcome is not None:
-        excluded[np.isnan(outcome)] = 2
+    if options.outcomes:
+        excluded[np.all([np.isnan(measures[name]) for name in options.outcomes], axis=0)] = 2
     excluded[~known] = 1
+    if options.control is not None:
+        excluded[~known & tidy(table.frame[options.treatment]).is_not_null().to_numpy()] = 4
+    if (name := options.survey_weights) is not None:
+        require_weights(table, name, measures[name], excluded == 0)
+        excluded[(measures[name] == 0) & known] = 5
     return excluded
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from almostexact.backends.partitioned import Partitioned
 from almostexact.encoding.data import EncodedData, Observations
 from almostexact.encoding.encode import Encoded
+from almostexact.encoding.measures import Measures, joined
 from almostexact.errors import InputError, count, option
 from almostexact.options import Options
 from almostexact.runtime.arrays import Bools, Ints
@@ -80,7 +81,16 @@ def _at_ranks(data: EncodedData, ranks: Ranks, earlier: dict[int, Ints], part: i
     return chosen
 
 
-def observations(encoded: Encoded, ranks: Ranks | None) -> Partitioned[Observations]:
-    """The rows at these ranks, or all, with their outcomes."""
+def observations(encoded: Encoded, ranks: Ranks | None) -> tuple[Observations, Measures]:
+    """The rows at these ranks, or all, with their measures."""
     rows = None if ranks is None else at_ranks(encoded, ranks).map(np.flatnonzero)
-    return encoded.rows.map(attrgetter("data")).map(Observations.of, encoded.outcome, rows)
+    chosen = encoded.rows.map(attrgetter("data")).map(_observations, encoded.measures, rows)
+    data, measures = zip(*encoded.backend.parts(chosen, "Choosing rows"), strict=True)
+    return Observations.stack(data), joined(measures)
+
+
+def _observations(
+    data: EncodedData, measures: Measures, rows: Ints | None
+) -> tuple[Observations, Measures]:
+    chosen = slice(None) if rows is None else rows
+    return Observations.of(data, None, rows), {name: own[chosen] for name, own in measures.items()}

@@ -28,7 +28,8 @@ _MOST_DUMMIES = 30  # of one predictor; its rarer levels share the reference
 _ROWS_PER_COLUMN = 8  # that each arm needs for a model of its own
 
 
-def impute(data: EncodedData, observed: Floats | None, times: int, seed: int) -> list[EncodedData]:
+def impute(data: EncodedData, outcomes: list[Floats], times: int, seed: int) -> list[EncodedData]:
+    """A missing outcome counts as that outcome's mean."""
     for covariate in data.covariates:
         if not covariate.size:
             raise InputError(
@@ -36,18 +37,21 @@ def impute(data: EncodedData, observed: Floats | None, times: int, seed: int) ->
                 f"{option('covariates')}."
             )
     order = name_order(data.names)
-    outcome = np.zeros(data.rows) if observed is None else observed
-    scaled = (outcome - outcome.mean()) / (outcome.std() or 1.0)
+    scaled = [
+        np.nan_to_num(own - np.nanmean(own)) / (np.nanstd(own) or 1.0)
+        for own in outcomes or [np.zeros(data.rows)]
+    ]
+    given = 1 + len(scaled)
     known = [
         np.where(data.codes[j] < data.covariates[j].size, data.codes[j], np.nan) for j in order
     ]
-    table = np.column_stack([*known, data.treated, scaled])
+    table = np.column_stack([*known, data.treated, *scaled])
 
     completed = []
     for number in range(times):
         generator = np.random.default_rng([seed, number])
         codes = data.codes.copy()
-        codes[order] = _chain(table, generator)[:, :-2].T
+        codes[order] = _chain(table, given, generator)[:, :-given].T
         covariates = zip(data.covariates, codes, strict=True)
         filled = tuple(_filled(covariate, own, generator) for covariate, own in covariates)
         completed.append(replace(data, covariates=filled, codes=codes))
@@ -55,9 +59,9 @@ def impute(data: EncodedData, observed: Floats | None, times: int, seed: int) ->
     return completed
 
 
-def _chain(table: Floats, generator: np.random.Generator) -> Floats:
+def _chain(table: Floats, given: int, generator: np.random.Generator) -> Floats:
     imputer = IterativeImputer(
-        _Draw(lambda: generator),
+        _Draw(lambda: generator, given),
         initial_strategy="most_frequent",
         max_iter=_SWEEPS,
         tol=0,
@@ -82,22 +86,23 @@ def _filled(covariate: Covariate, codes: Ints, generator: np.random.Generator) -
 
 
 class _Draw(BaseEstimator):  # type: ignore[misc]
-    """One equation of the chain. Its inputs are codes, and then the treatment and the outcome."""
+    """One equation of the chain. Its inputs are codes, and then the treatment and the outcomes."""
 
-    def __init__(self, generator: Callable[[], np.random.Generator]) -> None:
+    def __init__(self, generator: Callable[[], np.random.Generator], given: int) -> None:
+        self.given = given  # the inputs that are no codes
         self.generator = generator  # a function, since cloning would copy a generator's state
 
     def fit(self, inputs: Floats, levels: Floats) -> "_Draw":
         rows = self.generator().integers(0, len(levels), min(len(levels), _MOST_ROWS))
         inputs, levels = inputs[rows], levels[rows]
-        counts = [np.bincount(column.astype(np.intp)) for column in inputs.T[:-2]]
+        counts = [np.bincount(column.astype(np.intp)) for column in inputs.T[: -self.given]]
         ranked = [
             np.argsort(-n, kind="stable")[1 : min(np.count_nonzero(n), _MOST_DUMMIES + 1)]
             for n in counts
         ]
         self.columns_ = np.repeat(np.arange(len(ranked)), list(map(len, ranked))).astype(np.intp)
         self.levels_ = np.concatenate([np.empty(0), *ranked])
-        design, treated = self._design(inputs), inputs[:, -2] > 0
+        design, treated = self._design(inputs), inputs[:, -self.given] > 0
         if min(treated.sum(), (~treated).sum()) >= _ROWS_PER_COLUMN * design.shape[1]:
             self.models_ = [_discriminant(design[arm], levels[arm]) for arm in (~treated, treated)]
         else:
@@ -107,7 +112,7 @@ class _Draw(BaseEstimator):  # type: ignore[misc]
     def predict(self, inputs: Floats) -> Floats:
         drawn = np.empty(len(inputs))
         for arm, (classes, model) in enumerate(self.models_):
-            own = np.flatnonzero(inputs[:, -2] == arm)
+            own = np.flatnonzero(inputs[:, -self.given] == arm)
             for rows in (own[slice(*span)] for span in parallel.spans(len(own), _MOST_ROWS)):
                 chances = (
                     np.ones((len(rows), 1))
@@ -119,7 +124,7 @@ class _Draw(BaseEstimator):  # type: ignore[misc]
         return drawn
 
     def _design(self, inputs: Floats) -> Floats:
-        return np.hstack([inputs[:, self.columns_] == self.levels_, inputs[:, -2:]])
+        return np.hstack([inputs[:, self.columns_] == self.levels_, inputs[:, -self.given :]])
 
 
 def _discriminant(design: Floats, levels: Floats) -> tuple[Floats, Any]:

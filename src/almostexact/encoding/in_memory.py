@@ -19,7 +19,7 @@ from almostexact.encoding.encoder import (
     usable_column,
 )
 from almostexact.encoding.levels import Rule, as_numbers, encode_column, with_cuts
-from almostexact.encoding.outcome import read_outcome
+from almostexact.encoding.measures import read_measures
 from almostexact.encoding.selection import choose_covariates
 from almostexact.errors import InputError
 from almostexact.options import Options
@@ -33,10 +33,10 @@ def fit_and_encode(
 ) -> tuple[Encoder, EncodedChunk]:
     """For a separate holdout, `like` has the data's covariates, whose bins it takes."""
     names, notices = ([c.name for c in like], []) if like else choose_covariates(table, options)
-    arms = read_arms(table, options.treatment, options.treated)
-    outcome, said = (None, []) if options.outcome is None else read_outcome(table, options.outcome)
+    arms = read_arms(table, options.treatment, options.treated, control=options.control)
+    measures, said = read_measures(table, options)
     columns = [usable_column(table, name) for name in names]
-    excluded = exclusions(arms.known, outcome, columns, options)
+    excluded = exclusions(table, arms.known, measures, columns, options)
     included = excluded == 0
 
     def one(j: int) -> tuple[Covariate, Ints]:
@@ -50,16 +50,18 @@ def fit_and_encode(
         if covariate.size > limits.LEVELS:
             raise too_many_levels(covariate.name, covariate.size)
     data = EncodedData(covariates, np.array(codes), arms.treated[included])
-    read = table.inferred(filter(None, [options.treatment, options.outcome, *names]))
+    read = table.inferred([options.treatment, *options.measured, *names])
     encoder = Encoder(
         options,
         tuple(replace(covariate, values=None) for covariate in covariates),
         arms.treated_values,
         arms.labels,
         (*read, *arms.notices, *said, *notices),
+        arms.control_values,
     )
     rows = EncodedRows(data, arms.treated, arms.known, included)
-    return encoder, EncodedChunk(rows, None if outcome is None else outcome[included], excluded)
+    kept = {name: own[included] for name, own in measures.items()}
+    return encoder, EncodedChunk(rows, kept, excluded)
 
 
 def _like(table: Table, column: pl.Series, model: Covariate) -> tuple[Covariate, Ints]:

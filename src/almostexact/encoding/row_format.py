@@ -9,9 +9,9 @@ import numpy as np
 import polars as pl
 
 from almostexact.encoding.data import Covariate, EncodedData, EncodedRows
-from almostexact.encoding.encoder import EncodedChunk
+from almostexact.encoding.encoder import EncodedChunk, Encoder
 from almostexact.encoding.levels import code_type
-from almostexact.runtime.arrays import Floats
+from almostexact.encoding.measures import Measures, measure_keys
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,11 @@ class RowFormat:
     """
 
     covariates: tuple[Covariate, ...]
-    has_outcome: bool
+    measured: dict[str, str]  # the column of each measure
+
+    @classmethod
+    def of(cls, encoder: Encoder) -> "RowFormat":
+        return cls(encoder.covariates, measure_keys(encoder.options))
 
     def _fields(self) -> Iterator[tuple[str, int, int]]:
         """Each covariate's column, lowest bit and number of bits."""
@@ -41,7 +45,7 @@ class RowFormat:
             "row": pl.Int64,
             "treated": pl.Boolean,
             "excluded": pl.Int8,
-            **({"outcome": pl.Float64} if self.has_outcome else {}),
+            **dict.fromkeys(self.measured.values(), pl.Float64),
             **{name: pl.Int64 for name, _, _ in self._fields()},
             **{f"value_{j}": pl.Float64 for j in binned},
         }
@@ -54,8 +58,7 @@ class RowFormat:
         columns |= {
             f"value_{j}": c.values for j, c in enumerate(data.covariates) if c.values is not None
         }
-        if chunk.outcome is not None:
-            columns["outcome"] = chunk.outcome
+        columns |= {column: chunk.measures[name] for name, column in self.measured.items()}
         return pl.DataFrame(
             {
                 "row": rows.numbers,
@@ -94,8 +97,9 @@ class RowFormat:
             given_numbers=frame["row"].to_numpy(),
         )
 
-    def outcome(self, frame: pl.DataFrame) -> Floats | None:
-        return included(frame)["outcome"].to_numpy() if self.has_outcome else None
+    def measures(self, frame: pl.DataFrame) -> Measures:
+        own = included(frame.select("excluded", *self.measured.values()))
+        return {name: own[column].to_numpy() for name, column in self.measured.items()}
 
 
 def included(frame: pl.DataFrame) -> pl.DataFrame:

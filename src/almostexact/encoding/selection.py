@@ -10,6 +10,7 @@ import polars as pl
 from almostexact import limits
 from almostexact.errors import InputError, listing, option
 from almostexact.options import Options
+from almostexact.options.checks import not_importances
 from almostexact.reading.table import Table
 
 _ID_NAME = re.compile(r"(?i:(^|[\W_])(id|uuid|key|index|seqn|row|rownames)$|^id[\W_])|[a-z]I[dD]$")
@@ -24,7 +25,9 @@ def choose_covariates(
     table: Table, options: Options, judge: Callable[[str], str | None] | None = None
 ) -> tuple[list[str], list[str]]:
     """The covariates' names, and notices about columns left out. `judge` stands in for `unusable`."""
-    roles = {options.treatment: "treatment", options.outcome: "outcome", options.id: "id"}
+    roles = {options.treatment: "treatment", **dict.fromkeys(options.outcomes, "outcome")}
+    roles |= dict.fromkeys(options.events.values(), "event")
+    roles |= {} if options.id is None else {options.id: "id"}
     if len({options.treatment, options.outcome}) == 1 or options.id == options.treatment:
         raise InputError(
             f"Column {options.treatment!r} is named as the treatment and as "
@@ -32,6 +35,9 @@ def choose_covariates(
             "different columns."
         )
     named = options.covariates or tuple(options.fixed or ())
+    if options.fixed and list(options.fixed)[:3] == ["0", "1", "2"] and "0" not in table.frame:
+        by_row = InputError(f"{option('weights')} takes one for each covariate, not for each row.")
+        raise not_importances(by_row, None)
     for name in (*named, *options.exact, *(options.fixed or ())):
         table.column(name, "Covariate")
         if name in roles:
@@ -54,7 +60,7 @@ def choose_covariates(
 
 
 def default_candidates(table: Table, options: Options) -> list[str]:
-    roles = (options.treatment, options.outcome, options.id, options.cluster, options.score)
+    roles = options.roles
     return list(
         dict.fromkeys([*(c for c in table.frame.columns if c not in roles), *options.exact])
     )

@@ -11,6 +11,7 @@ from almostexact.inference.outcome import GroupMoments
 from almostexact.inference.regression import ArmSums, Fit, OutcomeModel
 from almostexact.inference.sums import EffectSums
 from almostexact.inference.weights import Weights, dot
+from almostexact.matching.matches import Matches
 from almostexact.runtime.arrays import Bools, Floats
 
 ABSORBED = 0.1  # a residual shrunk below this share of the noise says nothing about it
@@ -140,7 +141,7 @@ class Analysis:
         weights, residuals = self.weights, self.predictions.residuals
         total, times = np.zeros(len(residuals)), np.zeros(len(residuals))
         for run, rows, moments in zip(weights.runs, weights.of.chosen, self.residuals, strict=True):
-            variances = run.own_arm(moments.variances)
+            variances = _variances(run, moments, residuals)
             total += np.fmax(variances, 0.0) * rows
             times += ~np.isnan(variances) & rows
         noise = total / np.maximum(times, 1)
@@ -151,6 +152,20 @@ class Analysis:
             own = residuals[alone] ** 2 / np.maximum(shrinkage, ABSORBED)
             noise[alone] = np.where(shrinkage < ABSORBED, model.fit.noise, own)
         return noise
+
+
+def _variances(run: Matches, moments: GroupMoments, residuals: Floats) -> Floats:
+    """From each row's own arm of its main group, or NaN if it is alone there.
+
+    Survey weights may follow the outcome, so there each row speaks for itself.
+    """
+    variances, unit_weights = run.own_arm(moments.variances), run.unit_weights
+    if unit_weights is None or unit_weights.relative is None:
+        return variances
+    share = unit_weights.of_row / run.own_arm(run.sizes, 1)
+    expected = 1 - 2 * share + 1 / np.maximum(run.own_arm(run.effective_counts), 1)
+    own = (residuals - run.own_arm(moments.means)) ** 2 / np.maximum(expected, 1e-9)
+    return np.where(np.isnan(variances), np.nan, own)
 
 
 @dataclass(frozen=True)
@@ -168,23 +183,27 @@ class Estimator:
 
     @cached_property
     def donors(self) -> Floats:
-        reuse = (
-            self.weights.reuse
-            if self.corrections is None
-            else self.weights.reuse + self.corrections
-        )
+        reuse = self.weights.reuse
+        if self.corrections is not None:
+            reuse = reuse + self.corrections
+            if self.weights.small_group_correction is not None:
+                reuse += self.weights.small_group_correction
         return reuse * self.weights.roles(self.estimand)[1]
 
     @cached_property
     def used(self) -> Bools:
         return self.weights.for_estimand(self.estimand) > 0
 
-    def _calibration(self) -> Floats:
-        """What calibration adds to the sums of (1, effect, outcome under control)."""
-        weights, analysis = self.weights, self.analysis
-        if weights.calibrated is None:
+    def _reweighting(self) -> Floats:
+        """What changes of the donors' weights add to the sums of (1, effect, outcome under control)."""
+        weights, analysis, changes = self.weights, self.analysis, []
+        if weights.calibrated is not None:
+            changes.append(weights.calibrated - weights.matched_reuse)
+        if self.corrections is not None and weights.small_group_correction is not None:
+            changes.append(weights.small_group_correction)
+        if not changes:
             return np.zeros(3)
-        change = (weights.calibrated - weights.matched_reuse) * weights.roles(self.estimand)[1]
+        change = np.sum(changes, axis=0) * weights.roles(self.estimand)[1]
         values = analysis.outcome if self.corrections is None else analysis.predictions.residuals
         control, treated = (dot(change * arm, values) for arm in analysis.arms)
         return np.array([0.0, treated - control, control])
@@ -200,7 +219,7 @@ class Estimator:
             own = _moments(square * is_target, *figures)
             seconds += own
             firsts += own[0] if square is share else _moments(share * is_target, *figures)[0]
-        firsts += self._calibration()
+        firsts += self._reweighting()
         weights = self.targets + self.donors
         unseen = self.donors * (weights + self.targets) - self.weights.square_reuse * is_donor
         squares, noises = weights * weights, [analysis.noise * arm for arm in analysis.arms]

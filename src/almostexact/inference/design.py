@@ -1,36 +1,32 @@
 """The first half of a study: the matches over all partitions, and their weights. It has no outcome."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from operator import attrgetter
 
 import numpy as np
-import polars as pl
 
 from almostexact.backends.backend import Backend
 from almostexact.backends.partitioned import Partitioned, together
 from almostexact.encoding.data import EncodedRows
 from almostexact.encoding.encode import RowCounts
 from almostexact.encoding.encoder import Encoder
-from almostexact.encoding.levels import Rule, encode_column, tidy
 from almostexact.encoding.sampling import Sampler
-from almostexact.errors import InputError
 from almostexact.importance.importance import Importance
 from almostexact.inference.calibration import calibrated
+from almostexact.inference.sampling_units import SamplingUnits
 from almostexact.inference.weights import Targets, Weights
 from almostexact.matching.counts import MatchCounts
 from almostexact.matching.main_groups import MainGroups
-from almostexact.matching.matches import Matches
+from almostexact.matching.matches import Matches, UnitWeights
 from almostexact.matching.sharded_matches import ShardedMatches
 from almostexact.models.strata import Strata
 from almostexact.options import Options
-from almostexact.reading.frames import with_index
 from almostexact.runtime.arrays import Bools, Floats, Ints
 
 Runs = Sequence[Partitioned[Matches]]
-# The labels in a partition, and the place of each row's among them.
-Clusters = Partitioned[tuple[pl.Series, Ints]]
+Choose = Callable[[Partitioned[list[Matches]]], Partitioned[Targets]]  # among an imputation's runs
 
 
 @dataclass(frozen=True)
@@ -45,7 +41,25 @@ class Design:
     stops: Sequence[str | None]  # the option that ended each run early, if one did
     sharded: ShardedMatches | None = None
     strata: Strata | None = None
-    _clusters: dict[str, Clusters] = field(default_factory=dict)
+    unit_weights: Partitioned[Floats] | None = None  # of the included rows, unless all are 1
+    relative_weights: Partitioned[Floats] | None = None  # in a survey; see `UnitWeights`
+    _sampling_units: dict[str | None, SamplingUnits] = field(default_factory=dict)
+
+    def weighted(
+        self, of_row: Partitioned[Floats], relative: Partitioned[Floats] | None
+    ) -> "Design":
+        """The same groups, with these weights for their units."""
+        local = [run.map(_weight_sums, of_row, power) for run in self.runs for power in (1, 2)]
+        totals = iter(self.group_totals(local))
+
+        def with_weights(run: Partitioned[Matches]) -> Partitioned[Matches]:
+            own = of_row.map(UnitWeights, next(totals), next(totals), relative)
+            return run.map(Matches.weighted, own)
+
+        imputations = [list(map(with_weights, runs)) for runs in self.imputations]
+        return replace(
+            self, imputations=imputations, unit_weights=of_row, relative_weights=relative
+        )
 
     @property
     def runs(self) -> Runs:
@@ -100,7 +114,8 @@ class Design:
         self, targets: Sequence[Partitioned[Targets]], runs: int
     ) -> list[Partitioned[Weights]]:
         """The weights for each choice of targets among so many runs."""
-        powers = (1,) if runs == 1 else (1, 2)  # in a single run, shares are their own squares
+        plain = runs == 1 and self.unit_weights is None  # shares are then their own squares
+        powers = (1,) if plain else (1, 2)
         local = [
             own.map(Targets.by_group, k, power)
             for own in targets
@@ -113,16 +128,23 @@ class Design:
             weights.append(own.map(Weights, sums[0], sums[-1]))
         return weights
 
+    def weights_for(self, choose: Sequence[Choose]) -> list[list[Partitioned[Weights]]]:
+        """For each choice of targets, its weights in each imputation."""
+        targets = [own(together(runs)) for own in choose for runs in self.imputations]
+        weights = iter(self.calibrated(self.weigh(targets, len(self.imputations[0]))))
+        return [[next(weights) for _ in self.imputations] for _ in choose]
+
     def _of_matched(self, runs: Runs) -> Partitioned[Weights]:
         targets = together(runs).map(Targets.matched)
-        if len(runs) > 1:
-            return self.weigh([targets], len(runs))[0]
-        counted = together([runs[0].map(attrgetter("main_counts"))])
-        weights = targets.map(Weights, counted, counted)
+        if len(runs) > 1 or self.unit_weights is not None:
+            (weights,) = self.weigh([targets], len(runs))
+        else:
+            counted = together([runs[0].map(attrgetter("main_counts"))])
+            weights = targets.map(Weights, counted, counted)
         if self.sharded is None:
             return weights
         lent = self.kept(weights.map(Weights.with_calibrated, None).map(attrgetter("lent")), 2)
-        return targets.map(Weights, counted, counted, lent)
+        return weights.map(lambda own, known: replace(own, lent=known), lent)
 
     def calibrated(self, weights: list[Partitioned[Weights]]) -> list[Partitioned[Weights]]:
         """If the options ask for that."""
@@ -155,30 +177,20 @@ class Design:
             whole[numbers] = own
         return whole
 
-    def clusters(self, name: str) -> Clusters:
-        if name not in self._clusters:
-            table = with_index(self.backend.table, [name])
-            table.labels(name, "Cluster column")
-            numbers = self.rows.map(attrgetter("included_numbers"))
-            column = self.backend.column(name, numbers).map(tidy)
-            gaps = self.backend.parts(column.map(_first_gap, numbers), f"Checking {name}")
-            for row in sorted(row for own in gaps for row in own)[:1]:
-                raise InputError(
-                    f"Cluster column {name!r} is missing in {table.place(row)}. Give every unit a "
-                    "cluster."
-                )
-            self._clusters[name] = column.map(_labels_and_codes)
-        return self._clusters[name]
+    def sampling_units(self, cluster: str | None) -> SamplingUnits:
+        """By default, clusters are those that the study was given."""
+        cluster = cluster or self.options.cluster
+        if cluster not in self._sampling_units:
+            strata = self.options.survey_strata
+            self._sampling_units[cluster] = SamplingUnits.read(
+                self.backend, self.rows, cluster, strata
+            )
+        return self._sampling_units[cluster]
+
+
+def _weight_sums(run: Matches, weights: Floats, power: int) -> Floats:
+    return run.groups.membership.gather(weights**power)
 
 
 def _numbered(rows: EncodedRows, values: Floats, otherwise: float) -> tuple[Ints, Floats]:
     return rows.numbers, rows.spread(values, otherwise)
-
-
-def _first_gap(column: pl.Series, numbers: Ints) -> list[int]:
-    return numbers[column.is_null().to_numpy()][:1].tolist()
-
-
-def _labels_and_codes(column: pl.Series) -> tuple[pl.Series, Ints]:
-    covariate, codes = encode_column(column, Rule(None))
-    return covariate.levels, codes.astype(np.intp)

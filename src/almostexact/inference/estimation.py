@@ -4,7 +4,7 @@ Each step takes a list, so that an engine carries many analyses through one pass
 """
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from operator import attrgetter
@@ -16,19 +16,20 @@ from almostexact.backends.partitioned import Partitioned, together
 from almostexact.encoding.data import Covariate, EncodedData
 from almostexact.inference.analysis import Analysis, Estimator, Predictions, Regression, rematching
 from almostexact.inference.clustering import clustered_sums
-from almostexact.inference.design import Design, Runs
-from almostexact.inference.effects import Estimate
+from almostexact.inference.design import Choose, Design, Runs
+from almostexact.inference.estimates import Estimate
 from almostexact.inference.features import Features, count_levels, features, penalty
 from almostexact.inference.modelled import Modelled
 from almostexact.inference.outcome import GroupMoments, Outcome
+from almostexact.inference.pseudo_values import PseudoValues, pseudo_values
+from almostexact.inference.questions import OF_TIMES, Question
 from almostexact.inference.regression import ArmSums, Fit, fit_arms
-from almostexact.inference.weights import Targets, Weights
+from almostexact.inference.weights import Weights
 from almostexact.matching.matches import Matches
 from almostexact.runtime.arrays import Floats, Ints
 
 Item = TypeVar("Item")
 Moments = Partitioned[list[GroupMoments]]  # for each run
-Choose = Callable[[Partitioned[list[Matches]]], Partitioned[Targets]]  # among an imputation's runs
 
 
 @dataclass(frozen=True)
@@ -42,9 +43,25 @@ class Fitted:
 
 @dataclass(frozen=True)
 class Request:
+    question: Question
     fitted: Sequence[Fitted]  # for each imputation
-    estimand: str
-    adjust: bool
+    refusal: str | None = None  # why there is no estimate
+
+    def estimators(self) -> list[Partitioned[Estimator]]:
+        adjust, estimand = self.question.adjust, self.question.estimand
+        return [
+            own.analysis.map(Estimator, own.weights, own.corrections if adjust else None, estimand)
+            for own in self.fitted
+        ]
+
+
+@dataclass(frozen=True)
+class _Problem:
+    """What to fit in one imputation."""
+
+    imputation: int
+    weights: Partitioned[Weights]
+    pseudo: PseudoValues | None = None  # in place of the outcome
 
 
 @dataclass(frozen=True)
@@ -70,12 +87,7 @@ class Estimation:
         ]
         totals = iter(self.design.group_totals(local))
         return [
-            together(
-                [
-                    run.map(attrgetter("counts")).map(GroupMoments, next(totals), next(totals))
-                    for run in runs
-                ]
-            )
+            together([run.map(GroupMoments, next(totals), next(totals)) for run in runs])
             for runs, _ in requests
         ]
 
@@ -117,16 +129,19 @@ class Estimation:
     @cached_property
     def fitted(self) -> list[Fitted]:
         """For each imputation, with all matched units as targets."""
-        return self.fit(list(enumerate(self.design.imputation_weights)))
+        return self._fit(
+            list(itertools.starmap(_Problem, enumerate(self.design.imputation_weights)))
+        )
 
-    def fit(self, choices: Sequence[tuple[int, Partitioned[Weights]]]) -> list[Fitted]:
-        """Fit the outcome models for each imputation and its weights."""
-        backend = self.design.backend
-        regressions = [
-            weights.map(Regression, self._regressors[k][0], self.outcome.centred, self._modelled(k))
-            for k, weights in choices
-        ]
-        penalties = [self._regressors[k][1] for k, _ in choices]
+    def _regression(self, problem: _Problem) -> Partitioned[Regression]:
+        k, pseudo = problem.imputation, problem.pseudo
+        values = self.outcome.centred if pseudo is None else pseudo.values
+        modelled = self._modelled(k) if pseudo is None else pseudo.modelled[k]
+        return problem.weights.map(Regression, self._regressors[k][0], values, modelled)
+
+    def _fit(self, problems: Sequence[_Problem]) -> list[Fitted]:
+        backend, regressions = self.design.backend, list(map(self._regression, problems))
+        penalties = [self._regressors[own.imputation][1] for own in problems]
         if self.modelled is not None and self.extra is None:  # nothing is left for a linear model
             fits = [[Fit.nothing(len(own))] * 2 for own in penalties]
             gaps = [[np.zeros(len(own))] * 2 for own in penalties]
@@ -138,21 +153,24 @@ class Estimation:
             regression.map(Predictions, own)
             for regression, own in zip(regressions, fits, strict=True)
         ]
-        residuals = self._with_outcome_moments(
-            [
-                (self.design.imputations[k], own.map(attrgetter("residuals")))
-                for (k, _), own in zip(choices, predictions, strict=True)
-            ]
+        runs = [self.design.imputations[own.imputation] for own in problems]
+        asked = list(
+            zip(runs, (own.map(attrgetter("residuals")) for own in predictions), strict=True)
         )
+        asked += [
+            (its, own.pseudo.values) for its, own in zip(runs, problems, strict=True) if own.pseudo
+        ]
+        moments = self._with_outcome_moments(asked)
+        outcomes = moments[len(problems) :] or [
+            self.outcome_moments[p.imputation] for p in problems
+        ]
         return [
             Fitted(
-                own.map(Analysis, self.outcome_moments[k], moments),
-                weights,
-                own.map(Predictions.corrections, imbalances),
+                own.map(Analysis, outcomes[k], moments[k]),
+                problems[k].weights,
+                own.map(Predictions.corrections, gaps[k]),
             )
-            for (k, weights), own, moments, imbalances in zip(
-                choices, predictions, residuals, gaps, strict=True
-            )
+            for k, own in enumerate(predictions)
         ]
 
     def _modelled(self, imputation: int) -> Partitioned[Floats] | None:
@@ -172,75 +190,100 @@ class Estimation:
                 fits[k][arm] = replace(fits[k][arm], square_gram=gram)
         return fits
 
-    def _retarget(self, choices: Sequence[tuple[int, Partitioned[Weights]]]) -> list[Fitted]:
+    def _retarget(self, problems: Sequence[_Problem]) -> list[Fitted]:
         """The models of all matched units, for other targets."""
-        analyses = [self.fitted[k].analysis for k, _ in choices]
-        predictions = [analysis.map(attrgetter("predictions")) for analysis in analyses]
+        everyone = self.design.imputation_weights
+        if self.outcome.follow_up is None:
+            fitted = [self.fitted[own.imputation] for own in problems]
+        else:
+            fitted = self._fit([replace(own, weights=everyone[own.imputation]) for own in problems])
+        predictions = [own.analysis.map(attrgetter("predictions")) for own in fitted]
         gaps = [
-            own.map(attrgetter("regression")).map(Regression.imbalances, weights)
-            for own, (_, weights) in zip(predictions, choices, strict=True)
+            own.map(attrgetter("regression")).map(Regression.imbalances, problem.weights)
+            for own, problem in zip(predictions, problems, strict=True)
         ]
         imbalances = self.design.backend.totals(gaps, "Adjusting")
         return [
-            Fitted(analysis, weights, own.map(Predictions.corrections, gap))
-            for analysis, own, (_, weights), gap in zip(
-                analyses, predictions, choices, imbalances, strict=True
+            Fitted(
+                fitted[k].analysis,
+                problems[k].weights,
+                own.map(Predictions.corrections, imbalances[k]),
             )
+            for k, own in enumerate(predictions)
         ]
 
-    def estimates(self, requests: Sequence[Request], cluster: str | None) -> list[Estimate]:
-        """By default, clusters are those that the study was given."""
-        backend, cluster = self.design.backend, cluster or self.design.options.cluster
-        clusters = None if cluster is None else self.design.clusters(cluster)
-        estimates = []
-        for batch in self.batches(requests):
-            estimators = [
-                own.analysis.map(
-                    Estimator,
-                    own.weights,
-                    own.corrections if request.adjust else None,
-                    request.estimand,
-                )
-                for request in batch
-                for own in request.fitted
+    def _requests(
+        self, asked: Sequence[tuple[Question, Sequence[Partitioned[Weights]]]], refit: bool
+    ) -> list[Request]:
+        """For each question, with its weights in each imputation."""
+        pseudo: Sequence[PseudoValues | None] = [None] * len(asked)
+        if self.outcome.follow_up is not None:
+            pseudo = pseudo_values(self.design, self.outcome.follow_up, self.modelled, asked)
+        problems = [
+            _Problem(k, weights, own)
+            for (_, each), own in zip(asked, pseudo, strict=True)
+            for k, weights in enumerate(each)
+        ]
+        fitted = iter(self._fit(problems) if refit else self._retarget(problems))
+        return [
+            Request(question, [next(fitted) for _ in each], own.refusal if own else None)
+            for (question, each), own in zip(asked, pseudo, strict=True)
+        ]
+
+    def estimates(self, questions: Sequence[Question]) -> list[Estimate]:
+        """Over all matched units. The questions have the same clusters."""
+        if self.outcome.follow_up is None:
+            return self.answers([Request(own, self.fitted) for own in questions])
+        found: dict[Question, Estimate] = {}
+        fits = list(dict.fromkeys(replace(own, adjust=True) for own in questions))
+        for batch in self.batches(fits):
+            requests = self._requests(
+                [(own, self.design.imputation_weights) for own in batch], True
+            )
+            asked = [
+                replace(request, question=own)
+                for request in requests
+                for own in questions
+                if replace(own, adjust=True) == request.question
             ]
-            sums = backend.totals(
-                [own.map(Estimator.sums, self.outcome.origin) for own in estimators], "Estimating"
-            )
-            clustered = (
-                [] if clusters is None else clustered_sums(backend, estimators, sums, clusters)
-            )
-            size = len(self.design.imputations)
-            for own in (slice(start, start + size) for start in range(0, len(sums), size)):
-                contrasts = [one.contrast for one in clustered[own]]
-                estimate = Estimate(sums[own], self.outcome.binary, contrasts)
-                if size > 1:
-                    shared = together(estimators[own]).map(rematching, sums[own])
-                    estimate = replace(
-                        estimate, rematching=tuple(backend.total(shared, "Estimating"))
-                    )
-                estimates.append(estimate)
-        return estimates
+            found.update(zip((own.question for own in asked), self.answers(asked), strict=True))
+        return [found[own] for own in questions]
+
+    def requests_for(
+        self, choose: Sequence[Choose], question: Question, refit: bool = False
+    ) -> Iterator[list[Request]]:
+        """In batches, one for each choice of targets. With `refit`, its donors alone fit the models."""
+        for batch in self.batches(choose):
+            yield self._requests([(question, own) for own in self.design.weights_for(batch)], refit)
 
     def for_targets(
-        self,
-        choose: Sequence[Choose],
-        refit: bool,
-        estimand: str,
-        adjust: bool,
-        cluster: str | None,
+        self, choose: Sequence[Choose], question: Question, refit: bool = False
     ) -> list[Estimate]:
-        """An estimate for each choice of targets. With `refit`, its donors alone fit the models."""
-        imputations, estimates = self.design.imputations, []
-        for batch in self.batches(choose):
-            targets = [own(together(runs)) for own in batch for runs in imputations]
-            weights = self.design.calibrated(self.design.weigh(targets, len(imputations[0])))
-            choices = list(zip(itertools.cycle(range(len(imputations))), weights))
-            fitted = iter(self.fit(choices) if refit else self._retarget(choices))
-            requests = [
-                Request([next(fitted) for _ in imputations], estimand, adjust) for _ in batch
-            ]
-            estimates += self.estimates(requests, cluster)
+        return [
+            own
+            for batch in self.requests_for(choose, question, refit)
+            for own in self.answers(batch)
+        ]
+
+    def answers(self, requests: Sequence[Request]) -> list[Estimate]:
+        backend, size, estimates = self.design.backend, len(self.design.imputations), []
+        origin = self.outcome.origin if self.outcome.follow_up is None else 0.0
+        for batch in self.batches(requests):
+            estimators = [own for request in batch for own in request.estimators()]
+            sums = backend.totals(
+                [own.map(Estimator.sums, origin) for own in estimators], "Estimating"
+            )
+            units, clustered = self.design.sampling_units(batch[0].question.cluster), []
+            if units.clusters is not None or units.strata is not None:
+                clustered = clustered_sums(backend, estimators, sums, units)
+            for k, request in enumerate(batch):
+                own, shared = slice(k * size, (k + 1) * size), (0.0, 0.0)
+                if size > 1:
+                    variances = together(estimators[own]).map(rematching, sums[own])
+                    shared = tuple(backend.total(variances, "Estimating"))
+                binary = self.outcome.binary and request.question.scale not in OF_TIMES
+                contrasts = [one.contrast for one in clustered[own]]
+                estimates.append(Estimate(sums[own], binary, contrasts, shared, request.refusal))
         return estimates
 
 

@@ -10,10 +10,11 @@ import numpy as np
 import polars as pl
 
 from almostexact.backends.partitioned import Partitioned
+from almostexact.encoding.data import Observations
 from almostexact.errors import InputError, count, option
 from almostexact.inference.design import Design
 from almostexact.inference.outcome import Outcome
-from almostexact.models.crossfit import FOLDS, CrossFit, folds_of
+from almostexact.models.crossfit import FOLDS, CrossFit, folds_of, stacked
 from almostexact.models.factors import Factors
 from almostexact.models.flexible import MOST_ROWS, Flexible
 from almostexact.models.regressors import Regressors
@@ -32,9 +33,8 @@ class Modelled:
     @classmethod
     def of(cls, design: Design, outcome: Outcome) -> "Modelled":
         model = design.options.outcome_model
-        require_rows(
-            design, "A flexible outcome model", f"Use {option('outcome_model', 'linear')}."
-        )
+        remedy = f"Use {option('outcome_model', 'linear')}."
+        require_rows(design, outcome, "A flexible outcome model", remedy)
         predictions, models = [], list[Flexible]()
         for k, runs in enumerate(design.imputations):
             fitted, keys = cross_fit(design, outcome, k, model)
@@ -44,14 +44,14 @@ class Modelled:
         return cls(predictions, models)
 
 
-def require_rows(design: Design, purpose: str, remedy: str) -> None:
-    for rows, noun in zip(
-        design.row_counts.included.tolist(), ("control", "treated unit"), strict=True
-    ):
+def require_rows(design: Design, outcome: Outcome, purpose: str, remedy: str) -> None:
+    known = design.row_counts.included - outcome.missing
+    for rows, noun in zip(known.tolist(), ("control", "treated unit"), strict=True):
         if rows < FEWEST_ROWS:
+            which = f" with {outcome.name}" if any(outcome.missing) else ""
             raise InputError(
                 f"{purpose} needs {FEWEST_ROWS} units in each arm, and the data has only "
-                f"{count(rows, noun)}. {remedy}"
+                f"{count(rows, noun)}{which}. {remedy}"
             )
 
 
@@ -62,9 +62,14 @@ def cross_fit(
     data = design.imputations[imputation][0].map(attrgetter("data"))
     options, sampler = design.options, design.sampler
     choices = [sampler.numbers]
-    if options.cluster is not None:  # or a model would learn a cluster's noise from its other units
-        choices.insert(0, design.clusters(options.cluster).map(_cluster_keys))
-    sample, (values, *drawn) = sampler.draw(data, MOST_ROWS, outcome.values, *choices)
+    # Or a model would learn a cluster's noise from its other units.
+    if (clusters := design.sampling_units(None).clusters) is not None:
+        choices.insert(0, clusters.map(_cluster_keys))
+    sample, (values, *drawn) = sampler.draw(data, MOST_ROWS, outcome.observed, *choices)
+    if any(outcome.missing):
+        known = np.flatnonzero(~np.isnan(values))
+        sample, values = Observations.of(sample, None, known), values[known]
+        drawn = [keys[known] for keys in drawn]
     flexible, seed = isinstance(model, str), options.seed + imputation
     splits = _SPLITS if len(design.imputations) == 1 and sample.rows < _ONE_SPLIT else 1
     k = 0 if _fills_folds(drawn[0], sample.treated, seed, splits) else -1
@@ -75,13 +80,14 @@ def cross_fit(
         if flexible
         else partial(Regressors.fit, model, seed, factors)
     )
-    return CrossFit.fit(fit, (sample, values, drawn[k]), seed, splits, flexible), choices[k]
+    rows = sample, values, drawn[k]
+    fitted: CrossFit[Any] = CrossFit.fit(fit, rows, seed, splits, flexible)
+    return stacked(fitted, rows) if flexible else fitted, choices[k]
 
 
 def _cluster_keys(clusters: tuple[pl.Series, Ints]) -> Ints:
     labels, codes = clusters
-    texts = labels.to_physical().cast(pl.String)
-    return np.array([zlib.crc32(text.encode()) for text in texts], np.int64)[codes]
+    return np.array([zlib.crc32(text.encode()) for text in labels], np.int64)[codes]
 
 
 def _fills_folds(keys: Ints, treated: Bools, seed: int, splits: int) -> bool:

@@ -3,19 +3,22 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from operator import attrgetter
+from operator import attrgetter, itemgetter
 
 import numpy as np
 import polars as pl
 from scipy.special import ndtri
 
+from almostexact.backends.partitioned import Partitioned
 from almostexact.encoding.data import EncodedData, Observations
+from almostexact.encoding.measures import Measures
 from almostexact.encoding.new_rows import NewRows
 from almostexact.errors import count, listing
 from almostexact.importance.fixed import fixed_loss
 from almostexact.importance.learn import from_moments
 from almostexact.importance.loss import LOOSE, TOLERANCE, MonotoneLoss
 from almostexact.importance.moments import holdout_moments
+from almostexact.importance.several import learned_outcomes
 from almostexact.inference.estimation import Estimation
 from almostexact.inference.modelled import cross_fit, require_rows
 from almostexact.matching.nearest import nearest_losses
@@ -33,13 +36,16 @@ _MOST_TRAINING = 500_000  # rows of each arm, from which a loaded study learns i
 @dataclass(frozen=True)
 class Predictor:
     estimation: Estimation
+    measures: Partitioned[Measures]
 
     @cached_property
     def models(self) -> Sequence[Flexible]:
         design, modelled = self.estimation.design, self.estimation.modelled
         if modelled is not None and modelled.models:
             return modelled.models
-        require_rows(design, "Prediction", "Use the effects of the groups instead.")
+        require_rows(
+            design, self.estimation.outcome, "Prediction", "Use the effects of the groups instead."
+        )
         outcome, imputations = self.estimation.outcome, range(len(design.imputations))
         return [model for k in imputations for model in cross_fit(design, outcome, k)[0].models]
 
@@ -50,24 +56,27 @@ class Predictor:
         importance = design.importances[0]
         if isinstance(importance.loss, MonotoneLoss):
             return importance.loss
-        if importance.source == "ridge":
+        if importance.source == "ridge" and not design.options.more_outcomes:
             return self._learned_again()
         weights = design.losses_alone if design.losses_alone.any() else ~design.screened * 1.0
         return fixed_loss(design.encoder.names, weights.tolist())
 
     def _learned_again(self) -> MonotoneLoss:
         """A saved study keeps the holdout rows, but not the ridge model of them."""
-        design, outcome = self.estimation.design, self.estimation.outcome
+        design = self.estimation.design
         held = design.runs[0].map(attrgetter("held"))
         if design.options.holdout in ("none", "table"):
             held = held.map(np.ones_like)
         data = design.rows.map(attrgetter("data"))
         chosen = held.map(np.flatnonzero)
         sampler = design.sampler.among(data, chosen)
-        sample, (values,) = sampler.draw(
-            data.map(EncodedData.take, chosen), _MOST_TRAINING, outcome.values.map(np.take, chosen)
+        names = design.options.measured
+        columns = (self.measures.map(itemgetter(name)).map(np.take, chosen) for name in names)
+        sample, values = sampler.draw(data.map(EncodedData.take, chosen), _MOST_TRAINING, *columns)
+        outcomes = learned_outcomes(
+            dict(zip(names, values, strict=True)), sample.treated, design.options
         )
-        training = Observations.of(sample, values)
+        training = Observations.of(sample, *outcomes.values())
         loss = from_moments(
             holdout_moments(training), replace(design.options, exact=design.exact)
         ).loss

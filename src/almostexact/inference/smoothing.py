@@ -86,7 +86,7 @@ class _Units:
             precision = (
                 run.counts.prod(axis=1) / run.counts.sum(axis=1) ** 2 * run.main_counts.sum(axis=1)
             )
-            weights += run.groups.membership.scatter(precision[:, None] / run.counts)
+            weights += run.spread((precision * run.effective_counts.all(axis=1))[:, None])
         return weights
 
     @cached_property

@@ -14,11 +14,13 @@ from almostexact.errors import InputError, option
 from almostexact.inference.design import Design
 from almostexact.inference.effects import Effect
 from almostexact.inference.estimation import Estimation
+from almostexact.inference.heterogeneity import compared_effects
+from almostexact.inference.questions import Question
 from almostexact.inference.weights import Targets
 from almostexact.matching.matches import Matches
 from almostexact.options import DEFAULT_BINS
 from almostexact.reading.table import make_room
-from almostexact.runtime.arrays import Ints
+from almostexact.runtime.arrays import Bools, Ints
 
 MOST_SUBGROUPS = 100
 _FIGURES = ("estimate", "se", "ci_low", "ci_high", "p_value")
@@ -36,8 +38,8 @@ class Subgroups:
         table, options, names = design.backend.table, design.options, design.encoder.names
         if by not in names:
             table.column(by, "Subgroup column")
-        if by in (options.treatment, options.outcome):
-            role = "outcome" if by == options.outcome else "treatment"
+        if by in (options.treatment, *options.outcomes, *options.events.values()):
+            role = "treatment" if by == options.treatment else "outcome"
             raise InputError(
                 f"{option('by')} names {by!r}, the {role}. Subgroups must be set before treatment; "
                 "name another column."
@@ -67,11 +69,8 @@ def _covariate_at(rows: EncodedRows, j: int) -> tuple[Covariate, Ints]:
 def subgroup_effects(
     estimation: Estimation,
     subgroups: Subgroups,
-    estimand: str,
-    adjust: bool = True,
-    cluster: str | None = None,
-    level: float = 0.95,
-    interval: str = "population",
+    question: Question,
+    among: Partitioned[Bools] | bool = True,
 ) -> tuple[pl.DataFrame, list[str]]:
     """A row for each subgroup, and warnings.
 
@@ -82,26 +81,43 @@ def subgroup_effects(
         estimation = replace(estimation, extra=(covariate, subgroups.rows))
         warnings.append(
             f"Units were not matched on {covariate.name}, so each subgroup is compared with units of "
-            f"all subgroups{'; only regression corrects for that' if adjust else ''}. Match again "
-            f"with {option('exact', [covariate.name])} to compare like with like."
+            f"all subgroups{'; only regression corrects for that' if question.adjust else ''}. Match "
+            f"again with {option('exact', [covariate.name])} to compare like with like."
         )
     present = np.arange(covariate.size + covariate.has_missing)
-    choices = [partial(_choose, subgroups, code) for code in present.tolist()]
-    estimates = estimation.for_targets(choices, False, estimand, adjust, cluster)
-    return effects_table(
-        covariate.decode(present), [own.effect(level, interval) for own in estimates]
-    ), warnings
+    choices = [partial(_choose, subgroups, among, code) for code in present.tolist()]
+    effects, p_value = compared_effects(estimation, choices, question)
+    return effects_table(covariate.decode(present), effects, p_heterogeneity=p_value), warnings
 
 
 def _choose(
-    subgroups: Subgroups, code: int, runs: Partitioned[list[Matches]]
+    subgroups: Subgroups,
+    among: Partitioned[Bools] | bool,
+    code: int,
+    runs: Partitioned[list[Matches]],
 ) -> Partitioned[Targets]:
-    return runs.map(Targets.matched, subgroups.rows.map(lambda coded: coded[1] == code))
+    return targets_among(
+        subgroups.rows.map(lambda coded, rows: (coded[1] == code) & rows, among), runs
+    )
 
 
-def effects_table(labels: pl.Series, effects: list[Effect]) -> pl.DataFrame:
-    ratios = _RATIOS if any(e.risk_ratio is not None for e in effects) else ()
-    schema = {"n": pl.Int64, **dict.fromkeys(_FIGURES + ratios, pl.Float64), "note": pl.String}
+def targets_among(
+    rows: Partitioned[Bools] | bool, runs: Partitioned[list[Matches]]
+) -> Partitioned[Targets]:
+    return runs.map(Targets.matched, rows)
+
+
+def effects_table(labels: pl.Series, effects: list[Effect], **more: object) -> pl.DataFrame:
+    """`more` has further columns of figures, each a list or one for all rows."""
+    differences = [own for own in effects if own.scale == "difference"]
+    ratios = _RATIOS if any(own.risk_ratio is not None for own in differences) else ()
+    horizon = ("horizon",) if any(own.horizon is not None for own in effects) else ()
+    figures = dict.fromkeys(_FIGURES + ratios + horizon, pl.Float64)
+    schema = {"n": pl.Int64, **figures, "note": pl.String}
     frame = pl.DataFrame([{name: asdict(e)[name] for name in schema} for e in effects], schema)
+    frame = frame.with_columns(
+        pl.Series(name, own if isinstance(own, list) else [own] * len(effects), pl.Float64)
+        for name, own in more.items()
+    )
     name = make_room([labels.name], frame.columns).get(labels.name, labels.name)
     return frame.insert_column(0, labels.alias(name))

@@ -9,7 +9,8 @@ from almostexact.backends.partitioned import Partitioned, together
 from almostexact.encoding.value_counts import MOST_POINTS, ValueCounts
 from almostexact.importance.loss import TOLERANCE
 from almostexact.inference.design import Design
-from almostexact.inference.estimation import Estimation, Request
+from almostexact.inference.estimation import Estimation
+from almostexact.inference.questions import Question
 from almostexact.inference.subgroups import effects_table
 from almostexact.inference.weights import ARMS, Targets
 from almostexact.matching.matches import Matches
@@ -18,14 +19,13 @@ from almostexact.runtime.arrays import Floats
 _SHARES = np.array([*np.linspace(0, 1, 11)[1:], 0.95, 0.99])
 
 
-def tradeoff(estimation: Estimation, estimand: str, adjust: bool) -> pl.DataFrame:
+def tradeoff(estimation: Estimation, question: Question) -> pl.DataFrame:
     """A unit's group does not depend on `max_loss`, so a lower one only leaves units out."""
-    design = estimation.design
+    design, estimand = estimation.design, question.estimand
     limits = _limits(design, estimand)
     choices = [partial(_choose, limit) for limit in limits[:-1].tolist()]
-    estimates = estimation.for_targets(choices, True, estimand, adjust, None)
-    estimates += estimation.estimates([Request(estimation.fitted, estimand, adjust)], None)
-    effects = [estimate.effect() for estimate in estimates]
+    estimates = estimation.for_targets(choices, question, refit=True)
+    effects = [own.effect(question) for own in (*estimates, *estimation.estimates([question]))]
     offered = sum(int(design.counts.offered[int(arm)]) for arm in ARMS[estimand])
     table = effects_table(pl.Series("max_loss", limits), effects)
     return table.insert_column(1, pl.Series("share_matched", [own.n / offered for own in effects]))
@@ -58,5 +58,5 @@ def _within(runs: list[Matches], limit: float) -> Targets:
         close = run.losses <= limit + TOLERANCE
         if limit == 0:  # exact matching, even where a covariate could be dropped at no loss
             close &= ~np.any(run.groups.sets, axis=0)[run.groups.set_of_group]
-        chosen.append(np.append(close, False)[run.groups.of_row])
+        chosen.append(np.append(close, False)[run.groups.of_row] & run.usable)
     return Targets(runs, chosen)

@@ -2,7 +2,8 @@
 
 A matched unit is a target: an effect averages over it. It is also a donor to the units of the
 other arm whose main groups it is in, each of which spreads a weight of 1 over its donors. With
-several runs, a unit's weight as a target is shared among the runs in which it was not held out.
+several runs, a unit's weight as a target is shared among the runs in which it was not held out. Survey
+weights multiply a target's weight, and set the donors' shares of it.
 """
 
 from collections.abc import Sequence
@@ -26,15 +27,15 @@ class Targets:
 
     @classmethod
     def matched(cls, runs: Sequence[Matches], among: Bools | bool = True) -> "Targets":
-        return cls(runs, [run.matched & among for run in runs])
+        return cls(runs, [run.usable & among for run in runs])
 
     @cached_property
     def shares(self) -> list[Floats]:
         """Each row's weight as a target, in each run."""
         if len(self.runs) == 1:
-            return [self.chosen[0].astype(float)]
+            return [self.runs[0].times_weight(self.chosen[0].astype(float))]
         chances = np.maximum(np.sum([~run.held for run in self.runs], axis=0), 1.0)
-        return [chosen / chances for chosen in self.chosen]
+        return [self.runs[0].times_weight(chosen / chances) for chosen in self.chosen]
 
     @cached_property
     def total(self) -> Floats:
@@ -43,7 +44,7 @@ class Targets:
     @cached_property
     def square_shares(self) -> list[Floats]:
         """Each row's squared weight as a target, shared among its runs."""
-        if len(self.runs) == 1:
+        if len(self.runs) == 1 and self.runs[0].unit_weights is None:
             return self.shares
         return [share * self.total for share in self.shares]
 
@@ -98,8 +99,24 @@ class Weights:
             return np.ascontiguousarray(self.lent[:, power - 1])
         total = np.zeros(len(self.treated))
         for run, own in zip(self.runs, by_group, strict=True):
-            total += run.groups.membership.scatter(own[:, ::-1] / run.counts**power)
+            total += run.spread(own[:, ::-1], power)
         return total
+
+    @cached_property
+    def small_group_correction(self) -> Floats | None:
+        """What adjustment adds to the donors' weights in a survey.
+
+        A weighted mean of n donors is biased by -cov(weight, outcome) / (n mean weight) (Cochran,
+        1977): a lone donor's survey weight counts for nothing at all. This takes that bias out.
+        """
+        unit_weights = self.runs[0].unit_weights
+        if unit_weights is None or unit_weights.relative is None:
+            return None
+        pairs = zip(self.runs, self.group_shares, strict=True)
+        total = sum(
+            run.groups.membership.scatter(own[:, ::-1] / run.counts**2) for run, own in pairs
+        )
+        return total * (unit_weights.relative - 1) * (unit_weights.of_row > 0)
 
     def roles(self, estimand: str) -> tuple[Bools, Bools]:
         """The rows that can be targets of the estimand, and those that can be donors."""
@@ -112,6 +129,11 @@ class Weights:
         """In each arm they add up to the number of targets."""
         targets, donors = self.roles(estimand)
         return np.asarray(self.targets * targets + self.reuse * donors)
+
+
+def mean_weights(each: Sequence[Weights], estimand: str) -> Floats:
+    """Over the imputations."""
+    return np.mean([own.for_estimand(estimand) for own in each], axis=0)
 
 
 def dot(a: np.ndarray, b: np.ndarray) -> float:

@@ -22,6 +22,10 @@ class Groups:
     stop: str | None
     layout: Layout
     membership: Membership
+    pair_losses: Floats | None = (
+        None  # in disjoint sets, by row; a treated unit has its pairs' mean
+    )
+    doubt: str | None = None  # a warning that those may not be the best
 
     @property
     def size(self) -> int:

@@ -3,6 +3,7 @@
 import math
 import time
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,14 @@ from almostexact.importance.importance import Importance
 from almostexact.importance.loss import TOLERANCE
 from almostexact.options import Options
 from almostexact.runtime.arrays import Bools, Floats
+
+
+class Calipers(NamedTuple):
+    values: Floats  # calipers by rows
+    widths: Floats
+
+
+NO_CALIPERS = Calipers(np.zeros((0, 0)), np.zeros(0))
 
 
 @dataclass(frozen=True)
@@ -21,6 +30,8 @@ class Rules:
     max_steps: float = math.inf  # sets after exact matching
     shares: tuple[float, float] = (math.inf, math.inf)  # of controls, and of treated, to match
     deadline: float = math.inf  # on the clock of time.monotonic
+    ratio: int | None = None  # the most controls of a treated unit, in disjoint sets
+    calipers: Calipers = NO_CALIPERS
 
     @classmethod
     def of(cls, options: Options, importance: Importance, seconds: float = math.inf) -> "Rules":
@@ -34,6 +45,7 @@ class Rules:
             max_steps=math.inf if options.max_steps is None else options.max_steps,
             shares=(options.stop_control or math.inf, options.stop_treated or math.inf),
             deadline=time.monotonic() + seconds,
+            ratio=options.ratio,
         )
 
     def allows(self, losses: Floats | float) -> Bools:

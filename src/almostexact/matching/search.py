@@ -14,7 +14,8 @@ from almostexact.encoding.data import EncodedData, name_order
 from almostexact.importance import ridge_kernel
 from almostexact.importance.loss import TOLERANCE, Loss, MonotoneLoss
 from almostexact.importance.ridge_kernel import SURCHARGE, RidgeModel, Workspace
-from almostexact.matching.kernels import quorum_kernel, search_kernel
+from almostexact.matching.kernels import candidate_kernel, quorum_kernel, search_kernel
+from almostexact.matching.kernels.candidate_kernel import Heaps, Limits, Offers, Wishes
 from almostexact.matching.kernels.grouping_kernel import Candidates
 from almostexact.matching.kernels.search_kernel import BARRIER, BLOCK, Scratch
 from almostexact.matching.kernels.trie_kernel import Trie
@@ -93,6 +94,26 @@ class Searcher:
     def nearest(self, sides: Sequence[tuple[Words, Trie]]) -> list[Found]:
         """For queries and the trie to search for them, their first sets there."""
         return [self._priced(*answer) for answer in self._nearest(sides)]
+
+    def cheapest(self, wishes: Wishes, offers: Offers, heaps: Heaps) -> None:
+        """Fill each treated cell's heap with the controls of least loss plus price."""
+        layout, given_up = self._layout, SURCHARGE * int(self._layout.given_up.sum())
+        surcharges = SURCHARGE * layout.count
+        limits = Limits(
+            self._limit - surcharges + (0 if self._loss.model else given_up),
+            float(self._loss.scale),
+            surcharges,
+            given_up if self._loss.model else 0,
+        )
+
+        def part(span: tuple[int, int], halt: Bools) -> None:
+            with self._memory(len(offers.prices)) as memory:
+                candidate_kernel.search(
+                    wishes, offers, self.tables, self._model, *memory, limits, *span, halt, heaps
+                )
+
+        queries = wishes.keys.shape[1]
+        self._each(part, parallel.spans(queries, 256), queries * 100 * layout.count)
 
     def bounds(self, found: Found) -> Ints:
         """The most that a better set could score, on the scale of the tables."""

@@ -17,6 +17,7 @@ from almostexact.backends.backend import Frames
 from almostexact.backends.engine import Engine
 from almostexact.backends.partitioned import Partitioned, Schema, together
 from almostexact.encoding.data import EncodedRows
+from almostexact.encoding.measures import Measures
 from almostexact.encoding.row_format import RowFormat, included
 from almostexact.matching.groups import Groups
 from almostexact.matching.matches import Matches
@@ -104,8 +105,8 @@ class ShardedMatches:
         return self.row_table.map(self.form.rows)
 
     @cached_property
-    def outcome(self) -> Partitioned[Any]:
-        return self.row_table.map(self.form.outcome)
+    def measures(self) -> Partitioned[Measures]:
+        return self.row_table.map(self.form.measures)
 
     @cached_property
     def matches(self) -> Partitioned[Matches]:

@@ -13,7 +13,7 @@ import polars as pl
 from almostexact.backends.engine import Engine
 from almostexact.backends.partitioned import PART, Partitioned
 from almostexact.encoding import holdout
-from almostexact.encoding.data import EncodedRows, Observations
+from almostexact.encoding.data import EncodedRows
 from almostexact.encoding.encode import Encoded
 from almostexact.encoding.row_format import RowFormat
 from almostexact.importance.importance import Importance
@@ -194,9 +194,7 @@ def plan_search(engine: Engine, encoded: Encoded, importance: Importance, rules:
     sizes, covariates = encoded.counts.included, encoded.encoder.covariates
     wanted = np.ceil(sizes * min(_PROBED / sizes.sum(), 1)).astype(int)
     ranks = holdout.some_ranks(sizes, wanted, encoded.encoder.options.seed)
-    probe = Observations.stack(
-        engine.parts(holdout.observations(encoded, ranks), "Planning the shards")
-    )
+    probe = holdout.observations(encoded, ranks)[0]
     binned = sum(covariate.cuts is not None for covariate in covariates)
     share = engine.shard_rows(800 + 12 * len(covariates) + 60 * binned) / sizes.sum()
     layout = trie_layout(probe, importance.loss, rules.exact, importance.screened)
@@ -211,7 +209,7 @@ def match_in_shards(
     engine, chunks = encoded.backend, encoded.stored
     assert isinstance(engine, Engine) and chunks is not None
     search, shard = plan_search(engine, encoded, importance, rules), engine.part
-    form = RowFormat(encoded.encoder.covariates, encoded.encoder.options.outcome is not None)
+    form = RowFormat.of(encoded.encoder)
     schema, profiles = {**form.schema, "held": pl.Boolean}, search.profile_schema
 
     dealt = engine.store(

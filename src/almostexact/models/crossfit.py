@@ -65,3 +65,24 @@ class CrossFit(Generic[Model]):
                 folds = folds_of(keys, self.seed, split)
                 parallel.each(partial(one, folds, split), range(FOLDS), rows=data.rows)
         return found
+
+
+def stacked(
+    fitted: CrossFit[Flexible], sample: tuple[EncodedData, Floats, Ints]
+) -> CrossFit[Flexible]:
+    """Blend the models with their linear fits, as best predicts unseen rows (Breiman, 1996).
+
+    On a noisy outcome many chosen terms are chance, and differ from fold to fold.
+    """
+    data, outcome, keys = sample
+
+    def blended(share: float) -> CrossFit[Flexible]:
+        return CrossFit(fitted.seed, [model.blended(share) for model in fitted.models])
+
+    linear, full = (
+        np.choose(data.treated, own.predict(data, keys)) for own in (blended(0), fitted)
+    )
+    if not (unit := np.abs(full - linear).max()):
+        return fitted
+    change, left = (full - linear) / unit, (outcome - linear) / unit
+    return blended(float(np.clip((left * change).sum() / np.square(change).sum(), 0, 1)))

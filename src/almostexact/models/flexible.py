@@ -1,6 +1,6 @@
 """The flexible model of the outcome: a linear model, and the terms that stepwise selection adds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,6 +22,7 @@ class Flexible:
     coefficients: Floats
     errors: Floats  # draws by terms, from the coefficients' posterior less its mean
     limits: Floats  # the least and the greatest prediction
+    linear: Floats | None = None  # the coefficients of a fit without the chosen terms
 
     @classmethod
     def fit(cls, factors: Factors, data: EncodedData, outcome: Floats) -> "Flexible":
@@ -33,13 +34,20 @@ class Flexible:
         chosen, linear = choose_terms(values, target), len(factors.main)
         terms = [*INTERCEPTS, *main_terms(factors), *main_terms(factors, 1), *chosen]
         groups = np.repeat(np.arange(3 + len(chosen)), [2, linear, linear, *[1] * len(chosen)])
-        coefficients, covariance = ridge(columns(values, terms), target, groups)
-        coefficients *= unit
-        coefficients[: len(INTERCEPTS)] += origin
+        design, first = columns(values, terms), len(terms) - len(chosen)
+        coefficients, covariance = ridge(design, target, groups)
+        plain = ridge(design[:first], target, groups[:first])[0] if chosen else coefficients
+        both = np.array([coefficients, np.append(plain, np.zeros(len(chosen)))]) * unit
+        both[:, : len(INTERCEPTS)] += origin
         # A risk stays within 0 and 1. Any other outcome may leave its range, but not by far.
         margin = 0 if np.isin(outcome, (0, 1)).all() else (high - low) / 2
         limits = np.array([low - margin, high + margin])
-        return cls(factors, terms, coefficients, unit * _draws(covariance), limits)
+        return cls(factors, terms, both[0], unit * _draws(covariance), limits, both[1])
+
+    def blended(self, share: float) -> "Flexible":
+        """That share of the way from the linear fit to this one."""
+        assert self.linear is not None
+        return replace(self, coefficients=self.linear + share * (self.coefficients - self.linear))
 
     @property
     def chosen(self) -> list[Term]:

@@ -73,9 +73,9 @@ class Strata:
         encoder = replace(encoded.encoder, covariates=(*encoded.encoder.covariates, self.covariate))
         stored = encoded.stored
         if stored is not None:
-            form = RowFormat(encoder.covariates, encoder.options.outcome is not None)
+            form = RowFormat.of(encoder)
             exclusions = stored.map(lambda frame: frame["excluded"].to_numpy())
-            stored = rows.map(EncodedChunk, encoded.outcome, exclusions).map(form.frame)
+            stored = rows.map(EncodedChunk, encoded.measures, exclusions).map(form.frame)
         encoded = replace(encoded, encoder=encoder, rows=rows, stored=stored)
         if len(completed) == 1:
             return encoded, [rows.map(attrgetter("data"))]

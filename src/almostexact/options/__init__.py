@@ -1,10 +1,12 @@
 """The options of `match`. Its signature, the flags and the reference follow these declarations."""
 
-from collections.abc import Mapping
-from dataclasses import MISSING, dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import MISSING, dataclass, replace
 from functools import partial
+from itertools import chain
 from typing import Any
 
+from almostexact.errors import AS_FLAGS
 from almostexact.options import checks
 from almostexact.options.checks import Binning, choice, column_name, column_names, number, whole
 from almostexact.options.declaration import declare, declared
@@ -39,7 +41,28 @@ def _method(_: str, value: Any) -> Any:
 class Options:
     treatment: str = declare(MISSING, column_name, COLUMNS, "COLUMN", "Who was treated.")
     outcome: str | None = declare(
-        None, column_name, COLUMNS, "COLUMN", "The outcome. Optional with --weights."
+        None,
+        column_name,
+        COLUMNS,
+        "A,B",
+        "The outcome, or several. Optional with --weights.",
+    )
+    more_outcomes: tuple[str, ...] = ()  # if several were given, those after the first
+    event: str | dict[str, str] | None = declare(
+        None,
+        checks.event,
+        COLUMNS,
+        "COLUMN",
+        "1 where the outcome is the time of an event, 0 where it is censored. With several "
+        "outcomes, as in time=died.",
+    )
+    horizon: float | None = declare(
+        None,
+        checks.positive,
+        COLUMNS,
+        "TIME",
+        "With --event: the time up to which risk and mean survival are taken.",
+        float,
     )
     covariates: tuple[str, ...] | None = declare(
         None,
@@ -52,8 +75,17 @@ class Options:
     treated: object = declare(
         None, checks.label, COLUMNS, "VALUE", "The treated label, where it is not evident."
     )
+    control: object = declare(
+        None, checks.label, COLUMNS, "VALUE", "The reference arm, to compare each other arm with."
+    )
     cluster: str | None = declare(
         None, column_name, COLUMNS, "COLUMN", "Make intervals robust to these clusters."
+    )
+    survey_weights: str | None = declare(
+        None, column_name, COLUMNS, "COLUMN", "Sampling weights, for effects in the population."
+    )
+    survey_strata: str | None = declare(
+        None, column_name, COLUMNS, "COLUMN", "The survey's strata. --cluster names its units."
     )
     design: str = declare(
         "paper",
@@ -144,6 +176,22 @@ class Options:
     imputations: int | None = declare(
         None, partial(whole, least=2), COLUMNS, "N", "With --missing impute. Default: 5.", int
     )
+    ratio: int | None = declare(
+        None,
+        partial(whole, least=1, most=100),
+        MATCHING,
+        "K",
+        "Make disjoint sets of one treated unit and up to this many controls.",
+        int,
+    )
+    caliper: float | dict[str, float] | None = declare(
+        None,
+        checks.caliper,
+        MATCHING,
+        "WIDTH",
+        "With --ratio: the most that a pair may differ, in SDs of the propensity's logit, or by "
+        "column, as in age=5.",
+    )
     replace: bool = declare(
         True, checks.flag, MATCHING, None, "Let a unit serve in several groups.", bool
     )
@@ -212,11 +260,37 @@ class Options:
         return self.propensity if isinstance(self.propensity, str) else None
 
     @property
+    def outcomes(self) -> tuple[str, ...]:
+        return () if self.outcome is None else (self.outcome, *self.more_outcomes)
+
+    @property
+    def events(self) -> dict[str, str]:
+        """The column of events, for each outcome that is a time."""
+        if isinstance(self.event, str):
+            return dict.fromkeys(self.outcomes, self.event)
+        return self.event or {}
+
+    @property
+    def measured(self) -> tuple[str, ...]:
+        """The columns that are read as numbers, and kept with each row."""
+        names = [*self.outcomes, *self.events.values(), self.survey_weights]
+        return tuple(name for name in dict.fromkeys(names) if name is not None)
+
+    @property
+    def survey(self) -> bool:
+        return self.survey_weights is not None or self.survey_strata is not None
+
+    @property
+    def roles(self) -> list[str]:
+        """The columns that have another part than that of a covariate."""
+        others = (self.id, self.cluster, self.survey_strata, self.score)
+        return [self.treatment, *self.measured, *(name for name in others if name is not None)]
+
+    @property
     def columns(self) -> list[str]:
         """Every column that an option names."""
-        roles = filter(None, [self.treatment, self.outcome, self.id, self.cluster, self.score])
-        binned = self.bins if isinstance(self.bins, dict) else ()
-        return [*roles, *(self.covariates or ()), *self.exact, *(self.fixed or ()), *binned]
+        keyed = [own for own in (self.fixed, self.bins, self.caliper) if isinstance(own, dict)]
+        return [*self.roles, *(self.covariates or ()), *self.exact, *chain(*keyed)]
 
     @property
     def binned(self) -> list[str]:
@@ -234,6 +308,8 @@ class Options:
 
     def as_dict(self) -> dict[str, Any]:
         values = {name: getattr(self, name) for name in declared(self)}
+        if self.more_outcomes:
+            values["outcome"] = self.outcomes
         for name in ("learner", "outcome_model"):
             if not isinstance(values[name], str):
                 values[name] = " ".join(repr(values[name]).split())
@@ -245,9 +321,27 @@ class Options:
         return self.as_dict()[name] in (default, DESIGNS[self.design].get(name, default))
 
 
-def with_design(given: Mapping[str, Any]) -> dict[str, Any]:
-    """The options that the caller gave, and those that their design sets."""
-    return DESIGNS[choice("design", given.get("design", "paper"), tuple(DESIGNS))] | dict(given)
+def with_implied(given: Mapping[str, Any]) -> dict[str, Any]:
+    """The options that the caller gave, and those that their design or a ratio sets."""
+    implied = DESIGNS[choice("design", given.get("design", "paper"), tuple(DESIGNS))]
+    disjoint = {} if given.get("ratio") is None else {"replace": False}
+    return implied | disjoint | dict(given)
+
+
+def with_whole_name(options: Options, columns: Sequence[str]) -> Options:
+    """On the command line commas part the outcomes, unless one column has all of that as its name."""
+    for name in columns if AS_FLAGS.get() and options.more_outcomes else ():
+        if tuple(part.strip() for part in name.split(",")) == options.outcomes:
+            return replace(options, outcome=name, more_outcomes=())
+    return options
+
+
+def split_outcomes(given: object) -> dict[str, Any]:
+    """The fields of `Options` for one outcome or several."""
+    if not isinstance(given, Iterable) or isinstance(given, str) or hasattr(given, "name"):
+        return {"outcome": given, "more_outcomes": ()}
+    names = column_names("outcome", given)
+    return {"outcome": names[0] if names else None, "more_outcomes": names[1:]}
 
 
 @dataclass(frozen=True)

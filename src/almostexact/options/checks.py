@@ -52,6 +52,12 @@ def number(name: str, value: Any, least: float, most: float = math.inf) -> float
     return float(value)
 
 
+def positive(name: str, value: Any) -> float:
+    if not _is_number(value) or not 0 < value < math.inf:
+        raise _refuse(name, value, "a number above zero")
+    return float(value)
+
+
 def whole(name: str, value: Any, least: int, most: float = math.inf) -> int:
     if not _is_number(value) or not isinstance(value, Integral) or not least <= int(value) <= most:
         span = f"of at least {least}" if math.isinf(most) else f"from {least} to {most:,}"
@@ -87,6 +93,22 @@ def label(name: str, value: object) -> object:
     return value
 
 
+def event(name: str, value: Any) -> str | dict[str, str]:
+    if isinstance(value, Mapping) and value:
+        return {column_name(name, time): column_name(name, own) for time, own in value.items()}
+    if isinstance(value, list | tuple | Mapping):
+        raise _refuse(name, value, "a column, or a mapping from each time to its column of events")
+    return column_name(name, value)
+
+
+def caliper(name: str, value: Any) -> float | dict[str, float]:
+    if isinstance(value, Mapping) and value:
+        return {column_name(name, own): number(name, width, 0) for own, width in value.items()}
+    if not _is_number(value):
+        raise _refuse(name, value, "a number above zero, or a mapping from columns to widths")
+    return positive(name, value)
+
+
 def _model(name: str, value: Any, named: Sequence[str], kind: str) -> Any:
     if isinstance(value, str):
         return choice(name, value, named)
@@ -116,7 +138,8 @@ def weights(name: str, value: Any) -> dict[str, float] | str:
     if isinstance(value, str) and value == "permutation":
         return value
     if not hasattr(value, "items"):
-        raise _refuse(name, value, 'a mapping from each covariate to its weight, or "permutation"')
+        wanted = 'a mapping from each covariate to its weight, or "permutation"'
+        raise not_importances(_refuse(name, value, wanted), value)
     weights = {}
     for column, weight in value.items():
         if not _is_number(weight) or not 0 <= weight < math.inf:
@@ -129,6 +152,14 @@ def weights(name: str, value: Any) -> dict[str, float] | str:
     if not any(weights.values()):
         raise InputError(f"{option('weights')} has no weight above zero. Give at least one.")
     return weights
+
+
+def not_importances(error: InputError, value: object) -> InputError:
+    """Elsewhere, `weights` names a column of sampling weights."""
+    column = value if isinstance(value, str) else ...
+    return InputError(
+        f"{error} For a column of sampling weights, use {option('survey_weights', column)}."
+    )
 
 
 def holdout(name: str, value: Any) -> float | str:

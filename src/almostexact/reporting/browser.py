@@ -13,6 +13,7 @@ import polars as pl
 from almostexact.errors import count, shorten
 from almostexact.matching.methods import METHODS
 from almostexact.reporting import tables
+from almostexact.reporting.findings import risk_text
 from almostexact.reporting.lookup import first_members, own_scores
 from almostexact.reporting.summary import Summary
 from almostexact.runtime.arrays import Ints
@@ -36,11 +37,11 @@ def as_script(value: object) -> str:
     return json.dumps(value, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
 
 
-def browser_of(study: Study, summary: Summary) -> Browser:
+def browser_of(study: Study, summary: Summary, room: int = MOST_BYTES) -> Browser:
     if study.results.some_groups is not None:
         shuffled = study.results.some_groups.sample(fraction=1, shuffle=True, seed=0)
         return _browser(
-            summary, shuffled, repeat([]), "Their members were not saved, and are not shown."
+            summary, shuffled, repeat([]), "Their members were not saved, and are not shown.", room
         )
     design, groups = study.design, _random_groups(study)
     members = first_members(design, groups["group"].to_list(), PER_ARM, own_first=True)
@@ -52,7 +53,7 @@ def browser_of(study: Study, summary: Summary) -> Browser:
     for group, member in zip(members["group"], cells, strict=True):
         listed[group].append(member)
     if_cut = f"Each shows at most {PER_ARM} members of an arm; its figures use all."
-    return _browser(summary, groups, (listed[group] for group in groups["group"]), if_cut)
+    return _browser(summary, groups, (listed[group] for group in groups["group"]), if_cut, room)
 
 
 def _random_groups(study: Study) -> pl.DataFrame:
@@ -83,10 +84,10 @@ def _order(summary: Summary) -> list[int]:
 
 
 def _browser(
-    summary: Summary, groups: pl.DataFrame, members: Iterable[list[Member]], if_cut: str
+    summary: Summary, groups: pl.DataFrame, members: Iterable[list[Member]], if_cut: str, room: int
 ) -> Browser:
     """`groups` is in random order, so any first part of it is a fair sample."""
-    order, entries, room, cut = _order(summary), [], MOST_BYTES, False
+    order, entries, cut = _order(summary), [], False
     values = groups.select(pl.nth([j + 1 for j in order])).rows()
     for figures, own, listed in zip(
         groups.select("group", *tables.GROUP_FIGURES).to_dicts(), values, members, strict=False
@@ -112,6 +113,8 @@ def _browser(
     said = [f"All {count(summary['groups'], 'group')} are here."]
     if len(entries) < summary["groups"]:
         said = [f"This is a random sample of {len(entries):,} of the {summary['groups']:,} groups."]
+    if "event" in summary:
+        said.append(f"A CATE is a difference in the {risk_text(summary)}.")
     if cut:
         said.append(if_cut)
     if len(order) < len(summary["covariates"]):
@@ -122,14 +125,20 @@ def _browser(
 def _cells(study: Study, members: pl.DataFrame, names: list[str]) -> list[Member]:
     options, rows = study.options, members["row"].to_numpy()
     inputs = [name for name in names if name in study.design.encoder.inputs]
+    event = options.events.get(str(options.outcome))
     frame = study.design.backend.fetch(
-        rows, [*filter(None, [options.id, options.outcome]), *inputs]
+        rows, [*filter(None, [options.id, options.outcome, event]), *inputs]
     )
     if study.design.strata is not None:
         frame = frame.hstack([own_scores(study.design, members["score"])])
     units = rows.tolist() if options.id is None else frame[options.id]
     outcomes = [None] * len(rows) if options.outcome is None else frame[options.outcome]
     texts = [list(map(_text, column)) for column in (outcomes, *(frame[name] for name in names))]
+    if event is not None:
+        texts[0] = [
+            f"{time} ({shorten(event, 20)}: {_text(own)})"
+            for time, own in zip(texts[0], frame[event], strict=True)
+        ]
     lines = zip(members["treated"], units, *texts, strict=True)
     return [[int(arm), shorten(str(unit)), *cells] for arm, unit, *cells in lines]
 

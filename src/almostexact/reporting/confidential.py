@@ -6,8 +6,8 @@ from almostexact.diagnostics.checks import QUOTING
 from almostexact.encoding.data import Covariate
 from almostexact.inference.design import Design
 from almostexact.inference.subgroups import Subgroups
+from almostexact.reporting.findings import in_input
 from almostexact.reporting.summary import Summary
-from almostexact.reporting.text import in_input
 from almostexact.runtime.arrays import Ints
 
 FEWEST_SHOWN = 10
@@ -31,6 +31,8 @@ def confidential_summary(summary: Summary) -> Summary:
         labels[f"{arm}_label"] = label
     if labels["treated_label"] == WITHHELD and settings["treated"] is not None:
         settings["treated"] = WITHHELD
+    if labels["control_label"] == WITHHELD and settings.get("control") is not None:
+        settings["control"] = WITHHELD
     if settings.get("na"):
         settings["na"] = [WITHHELD]
     warnings = [

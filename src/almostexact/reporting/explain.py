@@ -6,6 +6,7 @@ from almostexact.diagnostics.overlap import without_counterpart
 from almostexact.errors import count, listing, option
 from almostexact.inference.design import Design
 from almostexact.inference.effects import figure
+from almostexact.inference.questions import Question
 from almostexact.matching.methods import METHODS
 from almostexact.reporting.document import paragraphs
 from almostexact.reporting.lookup import Group, Unit, first_members, own_scores
@@ -22,7 +23,7 @@ def explain(study: Study, unit: Unit) -> str:
         f" ({options.id} {_ids(design, [unit.row])[0]})" if options.id else ""
     )
     if unit.completed is None:
-        lines = [f"{who} is excluded: {_why_excluded(design, unit.row)}."]
+        lines = [f"{who} is excluded: {_why_excluded(design, unit)}."]
     elif unit.held:
         lines = [
             f"{who} is {arm} in the holdout. It was used to learn which covariates matter, so it "
@@ -44,7 +45,7 @@ def explain(study: Study, unit: Unit) -> str:
             )
     else:
         lines = [
-            f"{who} is {arm}, matched in group {unit.group.number}.",
+            f"{who} is {arm}, matched in {'set' if options.ratio else 'group'} {unit.group.number}.",
             *_match(study, unit, unit.group),
         ]
     return paragraphs(lines)
@@ -55,15 +56,19 @@ def _ids(design: Design, rows: list[int]) -> list[object]:
     return [*rows] if name is None else design.backend.fetch(np.array(rows), [name])[name].to_list()
 
 
-def _why_excluded(design: Design, row: int) -> str:
+def _why_excluded(design: Design, unit: Unit) -> str:
     options = design.options
-    names = [options.treatment, *filter(None, [options.outcome])]
-    names += design.encoder.inputs if options.missing == "drop" else ()
-    values = design.backend.fetch(np.array([row]), names).row(0)
-    lacking = listing(
-        name for name, value in zip(names, values, strict=True) if value is None or value != value
-    )
-    return f"it has no value for {lacking or options.outcome}"
+    names = [options.treatment, *options.measured]
+    names += [
+        name for name in design.encoder.inputs if options.missing == "drop" and name not in names
+    ]
+    values = design.backend.fetch(np.array([unit.row]), names).row(0, named=True)
+    lacking = [name for name, value in values.items() if value is None or value != value]
+    if options.control is not None and unit.treated is None and options.treatment not in lacking:
+        return f"its {options.treatment} is {values[options.treatment]}, which is not compared here"
+    if options.survey_weights is not None and values[options.survey_weights] == 0:
+        return "its survey weight is zero"
+    return f"it has no value for {listing(lacking) or options.outcome}"
 
 
 def _stratum(design: Design, unit: Unit, whose: str) -> str:
@@ -74,10 +79,25 @@ def _stratum(design: Design, unit: Unit, whose: str) -> str:
     return f"{whose} propensity stratum: {covariate.levels[code]}. This unit's own score is {own}."
 
 
+def averaged(study: Study, outcome: str | None = None) -> str:
+    """What a group's or a unit's effect is on."""
+    name = study.outcome_name(outcome)
+    if name not in study.options.events:
+        return name
+    horizon = study.settled(Question(), name).horizon
+    return f"risk of {study.options.events[name]} by {horizon:,.10g}"
+
+
 def why_unmatched(design: Design) -> str:
     options, limit, stop = design.options, design.limit, design.stop
     if stop:
         return f"the run was stopped by {option(stop, getattr(options, stop))} before a match was found"
+    if options.ratio is not None:
+        limits = [option("max_loss", options.max_loss)] if options.max_loss < 1 else []
+        limits += [] if options.caliper is None else [f"the {option('caliper')}"]
+        limits += [f"exact agreement on {listing(design.exact)}"] if design.exact else []
+        within = f" within {' and '.join(limits)}" if limits else ""
+        return f"no partner was left{within}, or others made closer pairs (units are used once)"
     many = options.min_matches > 1
     who = f"fewer than {options.min_matches:,} units" if many else "no unit"
     who += (
@@ -134,7 +154,12 @@ def _match(study: Study, unit: Unit, group: Group) -> list[str]:
         names = listing((name for treated, name in named if treated == arm), _MOST_MEMBERS)
         more = f" and {size - _MOST_MEMBERS:,} more" if size > _MOST_MEMBERS else ""
         lines.append(f"With {count(size, noun)}: {options.id or 'row'} {names}{more}.")
-    if group.means is not None:
+    if group.means is not None and options.outcome in options.events:
+        lines.append(
+            f"Allowing for censoring, the group's effect (CATE) on the {averaged(study)} is "
+            f"{figure(group.means[1] - group.means[0])}."
+        )
+    elif group.means is not None:
         control, treat = group.means + study.estimation().outcome.origin
         lines.append(
             f"Mean {options.outcome} is {figure(treat)} among the treated and {figure(control)} among "

@@ -6,30 +6,38 @@ import numpy as np
 import polars as pl
 
 from almostexact.diagnostics.balance import balances
+from almostexact.diagnostics.curves import Curves
 from almostexact.diagnostics.overlap import Overlap
 from almostexact.errors import InputError, option
 from almostexact.inference.effects import WHOM
 from almostexact.inference.outcome import GroupMoments
+from almostexact.inference.questions import Question
 from almostexact.inference.subgroups import Subgroups, subgroup_effects
 from almostexact.inference.tradeoff import tradeoff
 from almostexact.inference.weights import ARMS
 from almostexact.matching.main_groups import MainGroups
 from almostexact.reporting import tables
 from almostexact.reporting.confidential import public_levels
+from almostexact.reporting.explain import averaged
 from almostexact.runtime.arrays import Floats
 from almostexact.study import Study
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-KINDS = ("importance", "matched_on", "balance", "overlap", "cates", "subgroups", "tradeoff")
-NEED_OUTCOME = ("cates", "subgroups", "tradeoff")
+NEED_OUTCOME = ("survival", "cates", "subgroups", "tradeoff")
+KINDS = ("importance", "matched_on", "balance", "overlap", *NEED_OUTCOME)
 NEED_ROWS = ("overlap", "subgroups", "tradeoff")
 _MOST_CATES = 20_000  # that an engine brings to the driver
 
 
 def draw(
-    study: Study, kind: str, estimand: str, by: str | None = None, fewest: int = 0
+    study: Study,
+    kind: str,
+    estimand: str,
+    by: str | None = None,
+    fewest: int = 0,
+    outcome: str | None = None,
 ) -> tuple["Figure", list[str]]:
     """The figure, and warnings. With `fewest`, it shows nothing of fewer units."""
     from almostexact.reporting import plots
@@ -44,44 +52,61 @@ def draw(
         return plots.overlap(Overlap.of(study.design, estimand), estimand, fewest), []
     if kind not in NEED_OUTCOME:
         return getattr(plots, kind)(_inputs(study)), []
-    study.require_outcome(f"The plot of {kind}")
-    outcome = str(study.options.outcome)
+    name = study.outcome_name(outcome, f"The plot of {kind}")
+    if kind == "survival":
+        return _survival(study, name, estimand, fewest), []
+    question, words = study.settled(Question(estimand), name), averaged(study, name)
     if kind == "tradeoff":
-        table = _spaced(tradeoff(study.estimation(), estimand, True), fewest)
-        return plots.tradeoff(table, estimand, outcome), []
+        table = _spaced(tradeoff(study.estimation(outcome=name), question), fewest)
+        return plots.tradeoff(table, estimand, words), []
     if kind == "cates":
-        cates, sampled = _cates(study, estimand)
-        return plots.cates(cates, outcome, WHOM[estimand], sampled, fewest), []
+        cates, sampled = _cates(study, name, estimand)
+        return plots.cates(cates, words, WHOM[estimand], sampled, fewest), []
     by = usual_subgroups(study) if by is None else by
     if by is None:
         raise InputError(
             f"No covariate has 2 to 10 levels. Name the subgroups' column with {option('by')}."
         )
     subgroups = Subgroups.of(study.design, by)
-    table, cautions = subgroup_effects(study.estimation(), subgroups, estimand)
+    table, cautions = subgroup_effects(study.estimation(outcome=name), subgroups, question)
     if fewest and subgroups.covariate.cuts is not None:
         labels = public_levels(study.design, subgroups)
         table = table.replace_column(
             0, table.to_series().replace(subgroups.covariate.levels, labels)
         )
-    return plots.subgroups(table.filter(pl.col("n") >= fewest), by, estimand, outcome), cautions
+    return plots.subgroups(table.filter(pl.col("n") >= fewest), by, estimand, words), cautions
 
 
-def _cates(study: Study, estimand: str) -> tuple[Floats, bool]:
+def _survival(study: Study, name: str, estimand: str, fewest: int) -> "Figure":
+    from almostexact.reporting.survival_plot import survival
+
+    if name not in study.options.events:
+        raise InputError(
+            f"The plot of survival is for a time to an event, and {name} is none. Match again with "
+            f"{option('event')} naming the column of events."
+        )
+    curves = Curves.of(study.estimation(outcome=name), estimand)
+    return survival(curves, name, study.options.events[name], estimand, fewest)
+
+
+def _cates(study: Study, outcome: str, estimand: str) -> tuple[Floats, bool]:
     """Those of the matched units' groups, and whether they are only a sample."""
     if study.results.some_cates is not None and estimand == "att":
-        units = study.estimates([("att", True)])[0].sums[0].units
+        units = study.estimates([Question()])[0].sums[0].units
         return study.results.some_cates, len(study.results.some_cates) < units
     design = study.design
     units = sum(design.counts.statuses[int(arm), 0] for arm in ARMS[estimand])
     every = 1 if design.sharded is None else 1 + units // _MOST_CATES
-    cates = design.main_groups.map(_own_cates, tables.outcome_moments(study), estimand, every)
+    cates = design.main_groups.map(
+        _own_cates, tables.outcome_moments(study, outcome), estimand, every
+    )
     return np.concatenate(design.backend.parts(cates, "Collecting")), every > 1
 
 
 def _own_cates(main: MainGroups, moments: list[GroupMoments], estimand: str, every: int) -> Floats:
     groups = main.of_row[main.matched & np.isin(main.runs[0].data.treated, ARMS[estimand])]
-    return main.by_group(own.differences for own in moments)[groups[::every]]
+    cates = main.by_group(own.differences for own in moments)[groups[::every]]
+    return cates[~np.isnan(cates)]
 
 
 def _spaced(table: pl.DataFrame, fewest: int) -> pl.DataFrame:

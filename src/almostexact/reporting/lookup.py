@@ -81,7 +81,9 @@ def _unit(rows: EncodedRows, main: MainGroups, moments: Moments, row: int) -> Un
             run.groups.dropped(run.groups.set_of_group[[number]])[0],
             float(run.losses[number]),
             run.counts[number].astype(np.int64),
-            moments[k].means[number] if moments else None,
+            moments[k].means[number]
+            if moments and moments[k].run.effective_counts[number].all()
+            else None,
         )
     return Unit(
         row,

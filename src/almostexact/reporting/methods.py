@@ -8,8 +8,9 @@ from almostexact.errors import as_argument, count, listing
 from almostexact.matching.methods import METHODS
 from almostexact.options import DESIGNS, Options
 from almostexact.options.declaration import declared
-from almostexact.reporting.summary import Summary
-from almostexact.reporting.text import in_input, inputs, stratum
+from almostexact.reporting.findings import in_input
+from almostexact.reporting.summary import Summary, of_each_outcome
+from almostexact.reporting.text import inputs, stratum
 
 _LEARNED = {
     "flexible": "one fit of a regression with stepwise splines and interactions",
@@ -22,6 +23,10 @@ _UNSAID = (  # options whose defaults go without saying
     *("design", "propensity", "balance", "outcome_model"),
     *("method", "learner", "missing", "replace", "min_matches", "screen"),
 )
+SEVERAL_ARMS = (
+    "Effects on the controls were averaged over those that were matched in every comparison. Joint "
+    "intervals use Sidak's (1967) correction."
+)
 _MODELS = ("learner", "outcome_model")
 
 
@@ -33,8 +38,8 @@ def paragraph(summary: Summary) -> str:
         f"{summary['control_label']}, using {method.title} ({method.citation}) "
         f"{'with' if settings['replace'] else 'without'} replacement, in almostexact {__version__}.",
         f"The covariates were {listing(names, 40)}.",
-        f"{method.description}, giving up at most {settings['max_loss']:.0%} of the covariates' "
-        "importance.",
+        f"{_sets(settings) or method.description}, giving up at most {settings['max_loss']:.0%} of "
+        "the covariates' importance.",
         _importance(summary),
     ]
     if own := stratum(summary):
@@ -78,7 +83,51 @@ def paragraph(summary: Summary) -> str:
             f"Effects are corrected by {model} for what differences remain, with Abadie-Imbens "
             f"standard errors, which allow for the reuse of units{clustered}."
         )
-    return " ".join(said)
+    return " ".join([*said, *_on_outcomes(summary), *_on_the_survey(settings)])
+
+
+def _sets(settings: dict[str, Any]) -> str | None:
+    if not settings.get("ratio"):
+        return None
+    caliper, within = settings["caliper"], ""
+    if isinstance(caliper, dict):
+        widths = (f"{width:g} on {name}" for name, width in caliper.items())
+        within = f" within calipers of {listing(widths, 40)}"
+    elif caliper:
+        within = f" within a caliper of {caliper:g} standard deviations of the propensity's logit"
+    return (
+        f"Each treated unit was given up to {count(settings['ratio'], 'control')} of its own{within}, "
+        "by optimal matching (Rosenbaum, 1989) on the importance of the covariates on which they differ"
+    )
+
+
+def _on_outcomes(summary: Summary) -> list[str]:
+    outcomes, said = of_each_outcome(summary), []
+    if len(outcomes) > 1:
+        said.append(
+            f"One set of groups served for {listing((own['outcome'] for own in outcomes), 40)}, and a "
+            "unit that lacks an outcome was left out of that estimate alone."
+        )
+    for own in (own for own in outcomes if "event" in own):
+        said.append(
+            f"For {own['outcome']}, the time to {own['event']}, risks and restricted mean survival up "
+            f"to {own['horizon']:,.10g} come from weighted Kaplan-Meier curves, and the marginal "
+            "hazard ratio from a weighted Cox model. Their corrections and standard errors use "
+            "infinitesimal jackknife pseudo-values."
+        )
+    return said
+
+
+def _on_the_survey(settings: dict[str, Any]) -> list[str]:
+    said = []
+    if settings.get("survey_weights"):
+        said.append(
+            f"The survey weights in {settings['survey_weights']} weighted the matched units, and the "
+            "members within each group."
+        )
+    if settings.get("survey_strata"):
+        said.append(f"Variances were linearised within the strata of {settings['survey_strata']}.")
+    return said
 
 
 def _importance(summary: Summary) -> str:

@@ -4,11 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from almostexact.diagnostics.survey import weights_notice
 from almostexact.encoding.data import Covariate, EncodedRows
 from almostexact.encoding.encode import Encoded
 from almostexact.encoding.holdout import FOLDS, MOST_PER_ARM
 from almostexact.errors import count, listing, option
-from almostexact.inference.design import Design
+from almostexact.inference.measured import Measured
 from almostexact.matching.methods import METHODS
 from almostexact.options import Options
 from almostexact.runtime.arrays import Bools
@@ -16,10 +17,18 @@ from almostexact.runtime.arrays import Bools
 _SMALL_ARM = 1_000
 
 
-def notices(design: Design, separate: Encoded | None, learned_on: int) -> tuple[str, ...]:
+def notices(rows: Measured, separate: Encoded | None, learned_on: int) -> tuple[str, ...]:
+    design = rows.design
     options, covariates = design.options, design.encoder.covariates[: len(design.encoder.inputs)]
     said = [*design.encoder.notices, *(note for own in design.importances for note in own.notices)]
     said += _covariate_notices(options, covariates, design.screened[: len(covariates)])
+    said += weights_notice(covariates, options)
+    for name, estimation in rows.estimations.items():
+        if (follow_up := estimation.outcome.follow_up) is not None and options.horizon is None:
+            said.append(
+                f"Risk and mean survival are taken up to {name} = {follow_up.horizon:,.10g}, when a "
+                f"quarter of each arm is still followed. Choose the time with {option('horizon')}."
+            )
     holed = [c.name for c in covariates if c.has_missing]
     if holed and options.missing == "impute":
         gaps = design.backend.total(design.rows.map(_missing_values), "Counting")
@@ -74,6 +83,8 @@ def _holdout_notices(
         return [f"The holdout was capped at {MOST_PER_ARM:,} rows in each arm."]
     if smaller_arm >= _SMALL_ARM:
         return []
+    if options.ratio is not None:
+        return [f"The holdout is in no set. {option('design', 'balanced')} offers every row."]
     return [
         f"This study is small, so the result depends on which rows were held out. "
         f"{option('holdout', 'crossfit')} uses every row, and depends much less on the seed."

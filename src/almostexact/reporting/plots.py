@@ -13,6 +13,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from almostexact.diagnostics.balance import worst_lines
 from almostexact.diagnostics.overlap import Overlap
 from almostexact.errors import count, shorten
+from almostexact.inference.effects import p_text
 from almostexact.models.propensity import are_chances
 from almostexact.reporting.document import printable
 from almostexact.runtime.arrays import Floats
@@ -20,7 +21,7 @@ from almostexact.runtime.arrays import Floats
 BLUE, ORANGE, GREY = "#1f5f8b", "#c8641e", "#8a8f98"
 _MOST_LINES = 25
 _WIDTH = 5.2  # inches: narrow enough for its text to be read on a phone
-_PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}  # users' text is never mathematics
+PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}  # users' text is never mathematics
 _STAGES: dict[str, dict[str, Any]] = {
     "smd_before": {"marker": "o", "color": ORANGE, "markerfacecolor": "white"},
     "smd_matched": {"marker": "D", "color": "#555", "markersize": 4},
@@ -28,15 +29,15 @@ _STAGES: dict[str, dict[str, Any]] = {
 }
 
 
-def _label(text: object, most: int = 26) -> str:
+def label_text(text: object, most: int = 26) -> str:
     return printable(shorten(str(text), most))
 
 
-def _frame(title: str, x_label: str, height: float = 3.2) -> tuple[Figure, Axes]:
+def frame(title: str, x_label: str, height: float = 3.2) -> tuple[Figure, Axes]:
     figure = Figure(figsize=(_WIDTH, height), layout="constrained")
     axes = figure.subplots()
-    figure.suptitle(title, x=0.01, ha="left", fontsize=12, fontweight="bold", **_PLAIN)
-    axes.set_xlabel(x_label, **_PLAIN)
+    figure.suptitle(title, x=0.01, ha="left", fontsize=12, fontweight="bold", **PLAIN)
+    axes.set_xlabel(x_label, **PLAIN)
     axes.spines[["top", "right"]].set_visible(False)
     return figure, axes
 
@@ -45,8 +46,8 @@ def _lines(title: str, x_label: str, labels: Sequence[object], of: int = 0) -> t
     """A frame with a line for each label, the first on top."""
     if of > len(labels):
         title += f" ({len(labels)} of {of})"
-    figure, axes = _frame(title, x_label, 1.3 + 0.25 * max(len(labels), 3))
-    axes.set_yticks(range(len(labels)), [_label(label) for label in labels], **_PLAIN)
+    figure, axes = frame(title, x_label, 1.3 + 0.25 * max(len(labels), 3))
+    axes.set_yticks(range(len(labels)), [label_text(label) for label in labels], **PLAIN)
     axes.set_ylim(max(len(labels), 1) - 0.4, -0.6)
     axes.tick_params(axis="y", length=0, pad=7)
     axes.grid(axis="x", color="#e6e8eb")
@@ -54,7 +55,7 @@ def _lines(title: str, x_label: str, labels: Sequence[object], of: int = 0) -> t
     return figure, axes
 
 
-def _say_empty(axes: Axes, reason: str) -> None:
+def say_empty(axes: Axes, reason: str) -> None:
     axes.text(0.5, 0.5, reason, ha="center", color=GREY, transform=axes.transAxes)
 
 
@@ -125,7 +126,7 @@ def balance(table: pl.DataFrame) -> Figure:
 def overlap(found: Overlap, estimand: str, fewest: int = 0) -> Figure:
     """The treated above the axis, and the controls below. With `fewest`, no bar has fewer units."""
     chances = are_chances(found.scores)
-    figure, axes = _frame("Overlap", "Chance of treatment" if chances else "Propensity score", 3.6)
+    figure, axes = frame("Overlap", "Chance of treatment" if chances else "Propensity score", 3.6)
     low, high = found.scores.min(), found.scores.max()
     edges = np.array(MaxNLocator(40).tick_values(low, high if high > low else low + 0.01))
     for own, sign, colour, name in (
@@ -155,10 +156,10 @@ def cates(
     values: Floats, outcome: str, whom: str, sampled: bool = False, fewest: int = 0
 ) -> Figure:
     """With `fewest`, no bar has fewer units, and the bars' edges are round numbers."""
-    figure, axes = _frame("Effects in units' own groups", f"CATE on {_label(outcome, 40)}")
+    figure, axes = frame("Effects in units' own groups", f"CATE on {label_text(outcome, 40)}")
     axes.set_ylabel(f"Matched {whom}s{' (a sample)' if sampled else ''}")
     if len(values) <= 2 * fewest:
-        _say_empty(axes, "Too few units were matched." if len(values) else "No unit was matched.")
+        say_empty(axes, "Too few units were matched." if len(values) else "No unit was matched.")
         return figure
     tail = max(0.005, fewest / len(values))
     low, high = np.quantile(values, [tail, 1 - tail], method="nearest")
@@ -188,8 +189,10 @@ def subgroups(table: pl.DataFrame, by: str, estimand: str, outcome: str) -> Figu
     """`table` has the subgroups' labels in its first column."""
     shown = table.head(2 * _MOST_LINES)
     labels = ["(missing)" if label is None else label for label in shown.to_series()]
-    title = f"{estimand.upper()} by {_label(by, 30)}"
-    figure, axes = _lines(title, f"Effect on {_label(outcome)}, 95% interval", labels, table.height)
+    title = f"{estimand.upper()} by {label_text(by, 30)}"
+    figure, axes = _lines(
+        title, f"Effect on {label_text(outcome)}, 95% interval", labels, table.height
+    )
     for line, row in enumerate(shown.iter_rows(named=True)):
         if row["se"] is not None:
             axes.hlines(line, row["ci_low"], row["ci_high"], color=BLUE)
@@ -205,11 +208,13 @@ def subgroups(table: pl.DataFrame, by: str, estimand: str, outcome: str) -> Figu
             transform=axes.get_yaxis_transform(),
         )
     axes.axvline(0, color=GREY, linewidth=0.8)
+    if table.height and (p_value := table["p_heterogeneity"][0]) is not None:
+        axes.set_title(f"Test of equal effects: p {p_text(p_value)}", fontsize=9, loc="left")
     return figure
 
 
 def tradeoff(table: pl.DataFrame, estimand: str, outcome: str) -> Figure:
-    figure, axes = _frame(
+    figure, axes = frame(
         "Closeness against share matched", "Share matched, as the limit on the loss rises"
     )
     known = table.drop_nulls("se")
@@ -240,10 +245,10 @@ def tradeoff(table: pl.DataFrame, estimand: str, outcome: str) -> Figure:
             )
             labelled = x
     if known.is_empty():
-        _say_empty(axes, "Too few units were matched.")
+        say_empty(axes, "Too few units were matched.")
     axes.axhline(0, color=GREY, linewidth=0.8)
     axes.margins(y=0.12)
     axes.set_xlim(-0.06, 1.08)
     axes.xaxis.set_major_formatter(PercentFormatter(1))
-    axes.set_ylabel(f"{estimand.upper()} on {_label(outcome, 22)}", **_PLAIN)
+    axes.set_ylabel(f"{estimand.upper()} on {label_text(outcome, 22)}", **PLAIN)
     return figure

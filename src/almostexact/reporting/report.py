@@ -8,12 +8,13 @@ import warnings
 from importlib import resources
 from typing import TYPE_CHECKING
 
+from almostexact.comparisons import Comparisons
 from almostexact.diagnostics.sensitivity import sensitivity
-from almostexact.errors import shorten
-from almostexact.reporting import browser, figures, methods, text
+from almostexact.errors import listing, shorten
+from almostexact.reporting import browser, figures, findings, methods, overview, text
 from almostexact.reporting.confidential import FEWEST_SHOWN, confidential_summary
 from almostexact.reporting.document import Points, Section, as_html
-from almostexact.reporting.summary import Summary, summary_of
+from almostexact.reporting.summary import Summary, of_each_outcome, summary_of
 from almostexact.runtime import progress
 from almostexact.study import Study
 
@@ -26,6 +27,8 @@ CAPTIONS = {
     "balance": "The gap between the arms in standard deviations. Left of the dotted line is good.",
     "overlap": "The propensity score in each arm. Where only one arm has units, the data cannot "
     "show an effect. Thin lines part the strata.",
+    "survival": "Weighted Kaplan-Meier curves, without adjustment. The bands are 95% intervals for "
+    "each curve at each time; they can overlap where the arms do differ.",
     "cates": "Each treated unit's group effect, which is noisy in a small group. The end bars "
     "hold the tails.",
     "subgroups": "The adjusted effect in each subgroup. With many subgroups, some differ by chance.",
@@ -37,34 +40,60 @@ def _asset(name: str) -> str:
     return resources.files("almostexact.reporting").joinpath("page", name).read_text("utf-8")
 
 
-def render(study: Study, confidential: bool = False, by: str | None = None) -> str:
+def render(study: Study | Comparisons, confidential: bool = False, by: str | None = None) -> str:
+    if isinstance(study, Comparisons):
+        return _of_arms(study, confidential, by)
     summary = summary_of(study)
-    hidden = sensitivity(study, "att") if summary["effects"] else None
-    groups = None if confidential else browser.browser_of(study, summary)
-    pictures = _plots(study, summary, confidential, by)
-    if groups is None:
-        summary = confidential_summary(summary)
-    body = _opening(summary)
-    if summary["effects"] and summary["groups"]:
-        effects = text.effects(summary)
-        body += as_html([Section(effects.title, [*effects.parts, str(hidden)])], "h2")
-    body += as_html([text.who(summary), text.matched_on(summary)], "h2")
-    body += f'<h2>Plots</h2><div class="plots">{"".join(pictures)}</div>'
-    if groups is None:
+    found = None if confidential else browser.browser_of(study, summary)
+    shown = confidential_summary(summary) if confidential else summary
+    body = _opening(shown, findings.finding(shown)) + _results(study, shown, confidential, by, "h2")
+    if found is None or summary["groups"]:
+        body += _groups(found and [found.sampled], found and found.data)
+    return _document(shown, body + _closing(shown, [methods.paragraph(shown)], shown["notices"]))
+
+
+def _of_arms(study: Comparisons, confidential: bool, by: str | None) -> str:
+    shown = overview.overview_of(study)
+    if confidential:
+        shown = overview.with_arms(shown, list(map(confidential_summary, shown["arms"].values())))
+    body = _opening(shown, overview.finding(shown)) + as_html(overview.comparisons(shown), "h2")
+    said, data, room = [], [], browser.MOST_BYTES // len(study.studies)
+    for own, (label, summary) in zip(study.studies, shown["arms"].items(), strict=True):
+        heading = f"{shown['treatment']} = {label}, against {shown['control_label']}"
+        body += as_html([Section(heading, [findings.finding(summary)])], "h2")
+        body += _results(own, summary, confidential, by, "h3")
+        if not confidential:
+            found = browser.browser_of(own, summary, room)
+            said.append(f"{label}: {found.sampled}")
+            data.append(found.data | {"arm": shorten(label)})
+    arms = shown["arms"].values()
+    paragraphs = [*map(methods.paragraph, arms), methods.SEVERAL_ARMS]
+    notices = overview.by_arm(list(shown["arms"]), [own["notices"] for own in arms])
+    return _document(shown, body + _groups(said, data) + _closing(shown, paragraphs, notices))
+
+
+def _results(
+    study: Study, summary: Summary, confidential: bool, by: str | None, heading: str
+) -> str:
+    sections = []
+    for own in of_each_outcome(summary) if summary["groups"] else ():
+        effects, hidden = findings.effects(own), sensitivity(study, "att", own["outcome"])
+        sections.append(Section(effects.title, [*effects.parts, str(hidden)]))
+    pictures = "".join(_plots(study, summary, confidential, by))
+    body = as_html([*sections, text.who(summary), text.matched_on(summary)], heading)
+    return f'{body}<{heading}>Plots</{heading}><div class="plots">{pictures}</div>'
+
+
+def _groups(said: list[str] | None, data: object) -> str:
+    if not said:
         left_out = (
             "This report is for a confidential study. It leaves out all row-level data: the groups, "
             "their members, notes that quote the data, and any value, label, subgroup or bar of "
             f"under {FEWEST_SHOWN} units."
         )
-        body += as_html([Section("Matched groups", [left_out])], "h2")
-    elif summary["groups"]:
-        body += as_html([Section("Matched groups", [groups.sampled])], "h2") + _asset(
-            "browser.html"
-        )
-        body += (
-            f'<script type="application/json" id="data">{browser.as_script(groups.data)}</script>'
-        )
-    return _document(summary, body + _closing(summary))
+        return as_html([Section("Matched groups", [left_out])], "h2")
+    script = f'<script type="application/json" id="data">{browser.as_script(data)}</script>'
+    return as_html([Section("Matched groups", said)], "h2") + _asset("browser.html") + script
 
 
 def _document(summary: Summary, body: str) -> str:
@@ -82,7 +111,8 @@ def _document(summary: Summary, body: str) -> str:
 
 
 def _title(summary: Summary) -> str:
-    treatment, outcome = shorten(summary["treatment"]), summary["outcome"]
+    treatment, outcome = shorten(summary["treatment"]), summary["settings"]["outcome"]
+    outcome = listing(outcome, 3) if isinstance(outcome, list) else outcome
     return (
         f"The effect of {treatment} on {shorten(outcome)}"
         if outcome
@@ -90,7 +120,7 @@ def _title(summary: Summary) -> str:
     )
 
 
-def _opening(summary: Summary) -> str:
+def _opening(summary: Summary, finding: str) -> str:
     parts = [
         f'<p class="kicker">{html.escape(text.title(summary))}</p>',
         f"<h1>{html.escape(_title(summary))}</h1>",
@@ -98,7 +128,7 @@ def _opening(summary: Summary) -> str:
     if summary["warnings"]:
         warned = as_html([Section("Warnings", [Points(summary["warnings"])])], "h2")
         parts.append(f'<aside class="warnings">{warned}</aside>')
-    return "".join([*parts, f'<p class="finding">{html.escape(text.finding(summary))}</p>'])
+    return "".join([*parts, f'<p class="finding">{html.escape(finding)}</p>'])
 
 
 def _plots(study: Study, summary: Summary, confidential: bool, by: str | None) -> list[str]:
@@ -111,12 +141,17 @@ def _plots(study: Study, summary: Summary, confidential: bool, by: str | None) -
         kinds = [kind for kind in kinds if kind != "overlap"]
     by = figures.usual_subgroups(study) if by is None else by
     kinds = [kind for kind in kinds if by or kind != "subgroups"]
+    wanted = [
+        (kind, outcome)
+        for kind in kinds
+        for outcome in (study.options.events if kind == "survival" else [study.options.outcome])
+    ]
     drawn: list[str] = []
-    for kind in kinds:
-        progress.advance("Drawing the report", len(drawn), len(kinds))
+    for kind, outcome in wanted:
+        progress.advance("Drawing the report", len(drawn), len(wanted))
         fewest = FEWEST_SHOWN if confidential else 0
         figure, cautions = figures.draw(
-            study, kind, "att", by if kind == "subgroups" else None, fewest
+            study, kind, "att", by if kind == "subgroups" else None, fewest, outcome
         )
         drawn.append(picture(figure, " ".join([CAPTIONS[kind], *cautions])))
     progress.advance("Drawing the report", 1, 1)
@@ -142,10 +177,10 @@ def picture(figure: "Figure", caption: str) -> str:
     return f'<figure><img alt="{title}" src="{source}">{words}</figure>'
 
 
-def _closing(summary: Summary) -> str:
-    sections = [Section("Methods", [methods.paragraph(summary)])]
-    if summary["notices"]:
-        sections.append(Section("Notes", [Points(summary["notices"])]))
+def _closing(summary: Summary, paragraphs: list[str], notices: list[str]) -> str:
+    sections = [Section("Methods", paragraphs)]
+    if notices:
+        sections.append(Section("Notes", [Points(notices)]))
     calls = filter(None, [methods.command(summary), methods.python_call(summary)])
     repeat = "".join(f"<pre>{html.escape(call)}</pre>" for call in calls)
     return f'{as_html(sections, "h2")}<h2>To repeat this run</h2><div class="calls">{repeat}</div>'

@@ -23,6 +23,10 @@ def steps(study: Study) -> pl.DataFrame:
     design = study.design
     if METHODS[study.options.method].by_distance:
         raise InputError("MALTS matches on distance and drops no covariates, so it has no steps.")
+    if study.options.ratio is not None:
+        raise InputError(
+            "With a ratio, all sets are chosen at once, so there are no steps. See pairs()."
+        )
     runs = design.backend.collect([run.map(_part) for run in design.runs], "Collecting")
     importances = [*design.importances] * len(design.imputations)
     frames = [

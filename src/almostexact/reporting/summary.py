@@ -12,6 +12,7 @@ from almostexact.diagnostics.checks import warnings_of
 from almostexact.diagnostics.overlap import without_counterpart
 from almostexact.errors import listing, option
 from almostexact.inference.design import Design
+from almostexact.inference.questions import Question
 from almostexact.inference.weights import ARMS
 from almostexact.reporting import tables
 from almostexact.reporting.explain import why_unmatched
@@ -30,7 +31,7 @@ def _summary(study: Study) -> Summary:
     options, design, counts = study.options, study.design, study.design.counts
     rows, (balance,) = design.row_counts, balances(study, ["att"])
     statuses = np.column_stack([counts.statuses, rows.known - rows.included]).tolist()
-    outcome = None if options.outcome is None else study.estimation().outcome
+    outcomes = [_of_outcome(study, name) for name in options.outcomes]
     summary: Summary = {
         "rows": rows.rows,
         "file": design.backend.table.file,
@@ -54,15 +55,19 @@ def _summary(study: Study) -> Summary:
         "covariates": _with_gaps(tables.covariates(study), balance),
         "ess_treated": balance["ess_treated"][0],
         "ess_control": balance["ess_control"][0],
-        "binary_outcome": outcome is not None and outcome.binary,
-        "raw_difference": None if outcome is None else outcome.means[1] - outcome.means[0],
-        "effects": {} if outcome is None else _effects(study),
+        **(
+            outcomes[0]
+            if outcomes
+            else {"binary_outcome": False, "raw_difference": None, "effects": {}}
+        ),
         "warnings": warnings_of(study, "att"),
         "notices": study.notices,
         "settings": options.as_dict()
         | {"covariates": design.encoder.inputs}
         | study.reading.given(),
     }
+    if options.more_outcomes:
+        summary["outcomes"] = outcomes
     if design.strata is not None:
         control, treated = without_counterpart(design).sum(axis=0).tolist()
         summary |= {"no_counterpart_treated": treated, "no_counterpart_control": control}
@@ -71,10 +76,43 @@ def _summary(study: Study) -> Summary:
     return summary
 
 
-def _effects(study: Study) -> dict[str, dict[str, Any]]:
-    wanted = [(estimand, adjust) for estimand in ARMS for adjust in (False, True)]
-    effects = {key: own.effect() for key, own in zip(wanted, study.estimates(wanted), strict=True)}
-    return {e: asdict(effects[e, True]) | {"unadjusted": effects[e, False].estimate} for e in ARMS}
+def of_each_outcome(summary: Summary) -> list[Summary]:
+    """The summary as it would be with each outcome alone."""
+    if "outcomes" not in summary:
+        return [summary] if summary["effects"] else []
+    shared = {key: value for key, value in summary.items() if key not in summary["outcomes"][0]}
+    return [shared | own for own in summary["outcomes"]]
+
+
+def _of_outcome(study: Study, name: str) -> Summary:
+    outcome = study.estimation(outcome=name).outcome
+    others = ("ratio", "odds") if outcome.binary else ()
+    scales = ("difference", *(others if outcome.follow_up is None else ("hazard", "ratio", "rmst")))
+    asked = [
+        Question(e, adjust, scale) for scale in scales for e in ARMS for adjust in (False, True)
+    ]
+    effects = dict(zip(asked, study.effects(asked, name), strict=True))
+    by_scale = {
+        scale: {
+            e: asdict(effects[Question(e, True, scale)])
+            | {"unadjusted": effects[Question(e, False, scale)].estimate}
+            for e in ARMS
+        }
+        for scale in scales
+    }
+    found = {
+        "outcome": name,
+        "binary_outcome": outcome.binary,
+        "raw_difference": outcome.means[1] - outcome.means[0],
+        "effects": by_scale.pop("difference"),
+    }
+    if by_scale:
+        found["scales"] = by_scale
+    if outcome.follow_up is not None:
+        found |= {"event": study.options.events[name], "horizon": outcome.follow_up.horizon}
+    if any(outcome.missing):
+        found["without_outcome"] = sum(outcome.missing)
+    return found
 
 
 def _why_unmatched(design: Design) -> str:
@@ -93,6 +131,8 @@ def _why_stopped(design: Design) -> str:
         return "every unit was matched"
     if design.strata is not None and without_counterpart(design).sum() == unmatched.sum():
         return "every unit that has a counterpart was matched"
+    if options.ratio is not None:
+        return "no further pair could be made within the limits"
     if not options.replace and not unmatched.all():
         return "one arm had no units left"
     if design.limit >= 1:

@@ -8,6 +8,7 @@ import polars as pl
 
 from almostexact.backends.backend import Backend
 from almostexact.backends.engine import Engine
+from almostexact.backends.memory import only_part
 from almostexact.backends.partitioned import Partitioned
 from almostexact.encoding.data import Covariate, EncodedRows
 from almostexact.errors import InputError, listing, option
@@ -48,8 +49,10 @@ def give(study: Study, table: pl.DataFrame) -> Any:
     return table if study.rows is None else study.design.backend.table.give(table)
 
 
-def outcome_moments(study: Study) -> Partitioned[Moments] | None:
-    return None if study.options.outcome is None else study.estimation().outcome_moments[0]
+def outcome_moments(study: Study, outcome: str | None = None) -> Partitioned[Moments] | None:
+    if study.options.outcome is None:
+        return None
+    return study.estimation(outcome=outcome).outcome_moments[0]
 
 
 def _on_engine(study: Study) -> bool:
@@ -178,16 +181,34 @@ def covariates(study: Study) -> pl.DataFrame:
     )
 
 
-def weights(study: Study, estimand: str) -> Floats:
-    return study.design.by_input_row(study.design.weights.map(Weights.for_estimand, estimand), 0.0)
+def weights(study: Study, estimand: str, outcome: str | None) -> Floats:
+    design = study.design if outcome is None else study.estimation(outcome=outcome).design
+    return design.by_input_row(design.weights.map(Weights.for_estimand, estimand), 0.0)
+
+
+def pairs(study: Study) -> pl.DataFrame:
+    if study.options.ratio is None:
+        raise InputError(
+            f"Groups overlap, so this study has no pairs. For disjoint sets, match with "
+            f"{option('ratio', 1)}."
+        )
+    rows, groups = only_part(study.design.rows), only_part(study.design.runs[0]).groups
+    columns = {
+        "set": groups.of_row.astype(np.int64),
+        "row": rows.included_numbers,
+        "treated": rows.data.treated,
+        "loss": groups.pair_losses,
+    }
+    members = pl.DataFrame(columns).filter(groups.of_row >= 0)
+    return members.sort("set", ~pl.col("treated"), "loss", "row")
 
 
 def matched_data(study: Study, estimand: str, given: dict[str, str]) -> tuple[Any, list[str]]:
     """The table, and warnings. `given` has the name for each of our columns."""
     design, names = study.design, {role: column_name(role, name) for role, name in given.items()}
     if len(set(names.values())) < len(names):
-        raise InputError(f"{listing(map(option, names))} must name three different columns.")
-    schema = dict(zip(names.values(), (pl.Int64, pl.Int64, pl.Float64), strict=True))
+        raise InputError(f"{listing(map(option, names))} must name different columns.")
+    schema = {name: pl.Float64 if role == "weight" else pl.Int64 for role, name in names.items()}
     own = design.weights.map(Weights.for_estimand, estimand)
     frames = design.rows.map(_weighted_rows, design.main_groups, own, list(schema))
     table, roles = design.backend.table, {name.lower(): role for role, name in names.items()}
@@ -205,7 +226,7 @@ def _weighted_rows(
     rows: EncodedRows, main: MainGroups, weights: Floats, names: list[str]
 ) -> pl.DataFrame:
     groups = pl.Series(main.by_row(main.numbers, -1), dtype=pl.Int64).replace(-1, None)
-    columns = dict(zip(names, (rows.included_numbers, groups, weights), strict=True))
+    columns = dict(zip(names, (rows.included_numbers, groups, weights, groups), strict=False))
     return pl.DataFrame(columns).filter(weights != 0)
 
 

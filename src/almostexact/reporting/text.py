@@ -1,141 +1,39 @@
 """Put the summary into words."""
 
 import math
-from dataclasses import fields
 from typing import Any
 
-from almostexact.diagnostics.matches import LEAST_MATCHED
 from almostexact.errors import count, listing, shorten
-from almostexact.inference.effects import Effect, figure, interval_text, p_text, ratio_text
 from almostexact.matching.methods import METHODS
 from almostexact.reporting.document import Grid, Points, Section
-from almostexact.reporting.summary import Summary
+from almostexact.reporting.findings import effects, finding, percent
+from almostexact.reporting.summary import Summary, of_each_outcome
 from almostexact.reporting.tables import STATUSES
 
 _MOST_COVARIATES = 20
-POPULATIONS = {"att": "the treated", "atc": "the controls", "ate": "all units"}
+
+
+def opening(summary: Summary, found: str) -> list[Section]:
+    """Warnings come before the finding."""
+    if not summary["warnings"]:
+        return [Section(title(summary), [found])]
+    warned = Section("Warnings", [Points(summary["warnings"])])
+    return [Section(title(summary), []), warned, Section("Finding", [found])]
 
 
 def sections(summary: Summary) -> list[Section]:
-    if summary["warnings"]:
-        warned = Section("Warnings", [Points(summary["warnings"])])
-        found = [Section(title(summary), []), warned, Section("Finding", [finding(summary)])]
-    else:
-        found = [Section(title(summary), [finding(summary)])]
-    if summary["effects"] and summary["groups"]:
-        found.append(effects(summary))
+    found = opening(summary, finding(summary))
+    if summary["groups"]:
+        found += map(effects, of_each_outcome(summary))
     found += [who(summary), matched_on(summary)]
     if summary["notices"]:
         found.append(Section("Notes", [Points(summary["notices"])]))
     return found
 
 
-def as_effect(entry: dict[str, Any]) -> Effect:
-    return Effect(**{field.name: entry[field.name] for field in fields(Effect)})
-
-
-def percent(share: float | None) -> str:
-    """Never rounded to all or none."""
-    if share is None:
-        return "-"
-    return (
-        f"{share:.0%}"
-        if share in (0, 1) or 0.005 < share < 0.995
-        else ">99%"
-        if share > 0.5
-        else "<1%"
-    )
-
-
-def finding(summary: Summary) -> str:
-    """The ATT in a sentence."""
-    if not summary["effects"]:
-        return "No outcome was given, so there are matched groups but no effect."
-    effect = as_effect(summary["effects"]["att"])
-    if effect.estimate is None or (effect.se is None and effect.estimate == 0):
-        return str(effect.note)
-    cause = f"{summary['treatment']} = {summary['treated_label']}"
-    what = f"the risk of {summary['outcome']}" if summary["binary_outcome"] else summary["outcome"]
-    text = (
-        f"Among {count(effect.n, 'matched treated unit')}, the estimated effect of {cause} on {what} "
-        f"is {figure(effect.estimate, effect.se)}"
-    )
-    if effect.se is None:
-        return f"{text}. {effect.note} {_rests_on(summary, effect.n)}"
-    interval = f"{effect.level:.0%} interval {interval_text(effect)}"
-    return f"{text} ({interval}). {_rests_on(summary, effect.n)}"
-
-
-def in_input(summary: Summary, arm: str) -> int:
-    return sum(summary[f"{status}_{arm}"] for status in STATUSES)
-
-
-def _rests_on(summary: Summary, units: int) -> str:
-    """How many of all the input's treated units an ATT is about."""
-    total = in_input(summary, "treated")
-    if units == total:
-        return "That is all of the input's treated units."
-    words = {"holdout": "in the holdout", "unmatched": "unmatched", "excluded": "excluded"}
-    others = [f"{n:,} {word}" for key, word in words.items() if (n := summary[f"{key}_treated"])]
-    rest = f", without {listing(others)}" if units == summary["matched_treated"] else ""
-    return f"That is {units:,} of the input's {total:,} treated units ({percent(units / total)}){rest}."
-
-
 def title(summary: Summary) -> str:
     method = METHODS[summary["method"]].title
     return f"Almost-exact matching of {count(summary['rows'], 'row')} by {method}"
-
-
-def effects(summary: Summary) -> Section:
-    rows, notes, binary = [], [], summary["binary_outcome"]
-    for estimand, entry in summary["effects"].items():
-        effect, label = as_effect(entry), f"{estimand.upper()} ({POPULATIONS[estimand]})"
-        known = effect.estimate is not None and (effect.se is not None or effect.estimate != 0)
-        figures = [
-            figure(entry[key], effect.se) if known else "-" for key in ("unadjusted", "estimate")
-        ]
-        p_value = "-" if effect.se is None else p_text(effect.p_value).removeprefix("= ")
-        ratio = [ratio_text(effect)] if binary else []
-        rows.append([label, f"{effect.n:,}", *figures, interval_text(effect), p_value, *ratio])
-        notes += [effect.note] if effect.note else []
-    matched = summary["matched_control"] / (
-        summary["matched_control"] + summary["unmatched_control"]
-    )
-    if matched < LEAST_MATCHED:
-        notes.append(
-            f"The ATC and ATE cover only the {summary['matched_control']:,} controls that were "
-            f"matched, of {in_input(summary, 'control'):,}."
-        )
-    header = [
-        "effect on",
-        "units",
-        "matched",
-        "adjusted",
-        "95% interval",
-        "p",
-        *(["risk ratio"] if binary else []),
-    ]
-    raw = figure(summary["raw_difference"], summary["effects"]["att"]["se"])
-    cluster = summary["settings"]["cluster"]
-    settings = summary["settings"]
-    model = (
-        "regression"
-        if settings.get("outcome_model", "linear") == "linear"
-        else "a cross-fitted model"
-    )
-    weighted = " 'Matched' uses the calibrated weights." if settings.get("balance") else ""
-    reading = (
-        f"The raw difference in means, with no matching, is {raw}.{weighted} 'Adjusted' also "
-        f"corrects by {model} for dropped covariates and for differences within bins; the interval "
-        "is for "
-        f"it{f', and allows for clustering by {cluster}' if cluster else ''}. All of these assume "
-        "that no confounder is missing from the covariates."
-    )
-    heading = f"{'Risk difference' if binary else 'Effect'} on {summary['outcome']}"
-    return Section(
-        heading.replace("difference on", "difference in"),
-        [Grid(header, rows), *dict.fromkeys(notes), reading],
-    )
 
 
 def who(summary: Summary) -> Section:
@@ -150,8 +48,9 @@ def who(summary: Summary) -> Section:
     lines = []
     if summary["groups"]:
         matched = summary["matched_treated"] + summary["matched_control"]
+        noun = "disjoint set" if summary["settings"].get("ratio") else "group"
         lines.append(
-            f"{count(matched, 'unit')} are in {count(summary['groups'], 'group')}; "
+            f"{count(matched, 'unit')} are in {count(summary['groups'], noun)}; "
             f"{percent(summary['matched_exactly'] / matched)} of them agree with their group on every "
             "covariate in use. For the ATT, the weighted controls count as "
             f"{summary['ess_control']:,.0f}."

@@ -8,7 +8,8 @@ import numpy as np
 import polars as pl
 
 from almostexact.diagnostics.balance import balances
-from almostexact.inference.effects import Estimate
+from almostexact.inference.estimates import Estimate
+from almostexact.inference.questions import Question
 from almostexact.inference.sums import EffectSums
 from almostexact.inference.weights import ARMS
 from almostexact.reporting import tables
@@ -20,7 +21,9 @@ from almostexact.study import Results, Study
 _NUMBERS = ("units", "used_noise", "lowest", "highest", "origin", "estimand", "adjust")
 _ARRAYS = ("firsts", "seconds", "unseen", "noise", "powers", "used")
 _EFFECTS = {
-    (e, adjust): e if adjust else f"{e} unadjusted" for e in ARMS for adjust in (False, True)
+    Question(e, adjust): e if adjust else f"{e} unadjusted"
+    for e in ARMS
+    for adjust in (False, True)
 }
 
 
@@ -41,7 +44,10 @@ def write(study: Study, staging: Path) -> Manifest:
         "summary": summary_of(study),
         "effects": {},
     }
-    if study.options.outcome is not None and study.options.cluster is None:
+    options = study.options
+    if options.outcome is not None and not (
+        options.cluster or options.survey_strata or options.events
+    ):
         for name, estimate in zip(_EFFECTS.values(), study.estimates(list(_EFFECTS)), strict=True):
             manifest["effects"][name] = {
                 key: np.asarray(getattr(estimate.sums[0], key)).tolist()
@@ -62,8 +68,8 @@ def _write_relation(relation: Any, path: Path) -> None:
         raise OSError(str(error)) from error
 
 
-def read(place: Path, manifest: Manifest, parts: dict[str, Path]) -> Results:
-    files = {name: place.resolve() / f"{name}.parquet" for name in folder.ENGINE_TABLES}
+def read(place: Path, manifest: Manifest, parts: dict[str, Path], prefix: str) -> Results:
+    files = {name: place.resolve() / f"{prefix}{name}.parquet" for name in folder.ENGINE_TABLES}
     files = {name: path for name, path in files.items() if path.name in manifest["exports"]}
     for path in files.values():
         try:
@@ -74,7 +80,9 @@ def read(place: Path, manifest: Manifest, parts: dict[str, Path]) -> Results:
     summary, stored = manifest["summary"], pl.read_parquet(parts["balance"], glob=False)
     return Results(
         estimates={
-            key: Estimate([_sums(manifest["effects"][name])], summary["binary_outcome"])
+            (summary["outcome"], key): Estimate(
+                [_sums(manifest["effects"][name])], summary["binary_outcome"]
+            )
             for key, name in _EFFECTS.items()
             if manifest["effects"]
         },

@@ -10,16 +10,15 @@ import numpy as np
 import polars as pl
 import pyarrow.parquet as pq
 
-from almostexact.backends.engine import ROW, portable
+from almostexact.backends.engine import ROW, ROWS, portable, row_numbers
+from almostexact.backends.partitioned import Partitioned
 from almostexact.backends.workspace import Folder, Piece
 from almostexact.encoding.data import Covariate
 from almostexact.encoding.encode import RowCounts
 from almostexact.encoding.encoder import Encoder
 from almostexact.encoding.row_format import RowFormat
 from almostexact.inference.design import Design
-from almostexact.inference.estimation import Estimation
-from almostexact.inference.modelled import Modelled
-from almostexact.inference.outcome import Outcome
+from almostexact.inference.measured import Measured
 from almostexact.matching.packing import Layout
 from almostexact.matching.sharded_matches import (
     ShardedMatches,
@@ -29,6 +28,7 @@ from almostexact.matching.sharded_matches import (
 )
 from almostexact.options import Options
 from almostexact.reading.table import Table, to_arrow
+from almostexact.runtime.arrays import Floats, Ints
 from almostexact.storage import keys, models
 from almostexact.storage.folder import Manifest
 from almostexact.study import Study
@@ -37,20 +37,26 @@ _SMALL_FILE = 1 << 23  # bytes, up to which a part is read into memory
 _LIMIT = 4 * 10**9
 
 
-def write(study: Study, staging: Path) -> Manifest:
+def write(study: Study, staging: Path, common: Partitioned[Ints] | None) -> Manifest:
+    """`common` has the rows of the controls that all of several arms matched."""
     design, encoder, sharded = study.design, study.design.encoder, study.design.sharded
     assert sharded is not None
     engine, table, importance = sharded.engine, sharded.engine.table, design.importances[0]
     levels = keys.level_table(encoder.covariates).with_columns(
         encoder.treated_values.implode().alias("treated")
     )
+    if encoder.control_values is not None:
+        levels = levels.with_columns(encoder.control_values.implode().alias("control"))
     levels.write_parquet(staging / "levels.parquet")
     stored = {
         "rows": (sharded.row_table, row_schema(sharded.form)),
         "matches": (sharded.group_table, group_schema(sharded.layout, counted=True)),
     }
-    if study.options.outcome is not None and (modelled := study.estimation().modelled):
-        stored["predictions"] = sharded.by_row(modelled.predictions[0], 2), value_schema(2)
+    for k, modelled in enumerate(models.fitted(study)):
+        predictions = sharded.by_row(modelled.predictions[0], 2)
+        stored[keys.numbered("predictions", k)] = predictions, value_schema(2)
+    if common is not None:
+        stored["common"] = common.map(lambda rows: pl.DataFrame({ROW: rows})), ROWS
     sizes = {
         name: _write_parts(
             ((part, portable(own, schema)) for part, own in engine.stream(frames)),
@@ -60,10 +66,7 @@ def write(study: Study, staging: Path) -> Manifest:
         for name, (frames, schema) in stored.items()
     }
     sizes["data"] = _write_parts(engine.stream(engine.input_chunks()), {}, staging / "data.parquet")
-    counts, outcome = (
-        design.row_counts,
-        None if study.options.outcome is None else study.estimation().outcome,
-    )
+    counts = design.row_counts
     return {
         "version": 2,
         "options": keys.write_options(study.options),
@@ -105,8 +108,6 @@ def write(study: Study, staging: Path) -> Manifest:
             )
         ],
         "runs": [keys.write_run(importance, None)],
-        "outcome": outcome
-        and {"origin": outcome.origin, "binary": outcome.binary, "means": outcome.means.tolist()},
     }
 
 
@@ -129,9 +130,7 @@ def _write_parts(
     return sizes
 
 
-def read(
-    options: Options, manifest: Manifest, parts: dict[str, Path]
-) -> tuple[Design, Estimation | None]:
+def read(options: Options, manifest: Manifest, parts: dict[str, Path]) -> Measured:
     from almostexact.backends.duckdb import DuckDB
 
     described, sizes, counts = manifest["table"], manifest["partitions"], manifest["counts"]
@@ -163,21 +162,18 @@ def read(
         )
         for j, c in enumerate(own)
     )
-    encoder, shards = (
-        Encoder(options, covariates, levels["treated"][0], tuple(manifest["arms"])),
-        manifest["shards"],
+    controls = levels["control"][0] if "control" in levels.columns else None
+    encoder = Encoder(
+        options, covariates, levels["treated"][0], tuple(manifest["arms"]), (), controls
     )
-    form, layout = (
-        RowFormat(covariates, options.outcome is not None),
-        Layout.plan(covariates, shards["order"]),
-    )
+    shards = manifest["shards"]
+    form, layout = RowFormat.of(encoder), Layout.plan(covariates, shards["order"])
     rows = engine.restore(_pieces(parts["rows"], sizes["rows"]), row_schema(form), [ROW])
     groups = engine.restore(
         _pieces(parts["matches"], sizes["matches"]), group_schema(layout, counted=True), ["group"]
     )
     sharded = ShardedMatches(engine, form, layout, shards["count"], shards["stride"], rows, groups)
     alone, screened = (np.array([c[key] for c in own]) for key in ("alone", "screened"))
-    strata, flexible = models.read(encoder, parts)
     design = Design(
         options,
         engine,
@@ -193,23 +189,27 @@ def read(
         [keys.read_importance(manifest["runs"][0], encoder.names, alone, screened)],
         [None],
         sharded,
-        strata,
     )
-    if options.outcome is None:
-        return design, None
-    stored = manifest["outcome"]
-    outcome = Outcome(
-        options.outcome,
-        sharded.outcome,
-        stored["origin"],
-        stored["binary"],
-        np.array(stored["means"]),
+
+    def predictions(key: str) -> list[Partitioned[Floats]]:
+        return [
+            sharded.values_in(
+                engine.restore(_pieces(parts[key], sizes[key]), value_schema(2), [ROW]), 2
+            )
+        ]
+
+    return models.read(design, sharded.measures, parts, predictions)
+
+
+def read_common(study: Study, manifest: Manifest, parts: dict[str, Path]) -> Partitioned[Ints]:
+    from almostexact.backends.duckdb import DuckDB
+
+    engine, pieces = (
+        study.design.backend,
+        _pieces(parts["common"], manifest["partitions"]["common"]),
     )
-    if options.linear:
-        return design, Estimation(design, outcome)
-    pieces = _pieces(parts["predictions"], sizes["predictions"])
-    predictions = sharded.values_in(engine.restore(pieces, value_schema(2), [ROW]), 2)
-    return design, Estimation(design, outcome, Modelled([predictions], flexible))
+    assert isinstance(engine, DuckDB)
+    return engine.restore(pieces, ROWS, [ROW]).map(row_numbers)
 
 
 def _pieces(path: Path, sizes: list[list[int]]) -> dict[int, list[Piece]]:

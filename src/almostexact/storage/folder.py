@@ -30,10 +30,25 @@ EXPORTS = {  # the files for people and other programs, by back end
     "spark": _SUMMARIES,
 }
 _PART = re.compile(
-    r"(data|index|levels|matches|rows|balance|sample|models|predictions)-[0-9a-f]{16}\.(parquet|npz)"
+    r"(arm\d+-)?(data|index|levels|matches|rows|balance|sample|models|predictions(_\d+)?|arms|common)"
+    r"-[0-9a-f]{16}\.(parquet|npz)"
 )
+_ARM = re.compile(r"^arm\d+-")
 
 Manifest = dict[str, Any]
+
+
+def arm_prefix(place: int) -> str:
+    """Of the files of one among several arms."""
+    return f"arm{place + 1}-"
+
+
+def exports_of(engine: str, arms: int = 0) -> list[str]:
+    tables = [name for name in EXPORTS[engine] if name not in _SUMMARIES]
+    return [
+        *([arm_prefix(k) + name for k in range(arms) for name in tables] or tables),
+        *_SUMMARIES,
+    ]
 
 
 def _digest(path: Path) -> str:
@@ -127,7 +142,8 @@ def save(
         finally:
             shutil.rmtree(staging, ignore_errors=True)
         outdated = {part["file"] for part in earlier.get("parts", {}).values()} - set(current)
-        stale = set(earlier.get("exports", ())) & {*EXPORTS["memory"], *EXPORTS["duckdb"]} - set(
+        known = {*EXPORTS["memory"], *EXPORTS["duckdb"]}
+        stale = {name for name in earlier.get("exports", ()) if _ARM.sub("", name) in known} - set(
             exports
         )
         for path in folder.iterdir():

@@ -13,7 +13,7 @@ import polars as pl
 from almostexact.encoding.data import Covariate
 from almostexact.importance.importance import Importance
 from almostexact.importance.loss import Loss
-from almostexact.options import Options
+from almostexact.options import Options, split_outcomes
 from almostexact.options.declaration import declared
 from almostexact.reading.read_options import ReadOptions
 from almostexact.runtime.arrays import Bools, Floats, Ints
@@ -24,7 +24,10 @@ OPTIONS = (
     *("imputations", "replace", "min_matches", "screen", "flame_c", "flame_steps", "neighbors"),
     *("max_steps", "stop_treated", "stop_control", "max_seconds", "seed", "threads"),
 )
-FORMAT_3_OPTIONS = ("design", "propensity", "balance", "outcome_model")
+FORMAT_3_OPTIONS = (
+    *("design", "propensity", "balance", "outcome_model", "event", "horizon", "control"),
+    *("survey_weights", "survey_strata", "ratio", "caliper"),
+)
 READING = ("sheet", "na", "text", "decimal", "delimiter", "encoding", "date_format")
 
 
@@ -37,7 +40,8 @@ def _tuples(value: Any) -> Any:
 def needs_format_3(options: Options) -> bool:
     """Any other study is written in an earlier format, which earlier releases can open."""
     values, defaults = options.as_dict(), declared(options)
-    return any(values[key] != defaults[key][0] for key in FORMAT_3_OPTIONS)
+    changed = any(values[key] != defaults[key][0] for key in FORMAT_3_OPTIONS)
+    return changed or bool(options.more_outcomes)
 
 
 def write_options(options: Options) -> dict[str, Any]:
@@ -47,7 +51,13 @@ def write_options(options: Options) -> dict[str, Any]:
 
 def read_options(stored: Mapping[str, Any]) -> Options:
     keys = (*OPTIONS, *FORMAT_3_OPTIONS)
-    return Options(**{key: _tuples(stored[key]) for key in keys if key in stored})
+    values = {key: _tuples(stored[key]) for key in keys if key in stored}
+    return Options(**values | split_outcomes(values["outcome"]))
+
+
+def numbered(key: str, place: int) -> str:
+    """The key for the outcome at a place. The first has the plain one."""
+    return f"{key}_{place}" if place else key
 
 
 def write_reading(reading: ReadOptions) -> dict[str, Any]:

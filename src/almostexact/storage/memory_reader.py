@@ -15,10 +15,8 @@ from almostexact.encoding.data import Covariate, EncodedData, EncodedRows
 from almostexact.encoding.encode import RowCounts, by_arm
 from almostexact.encoding.encoder import Encoder, treatment_values
 from almostexact.encoding.levels import pivot_of
+from almostexact.encoding.measures import measure_keys
 from almostexact.inference.design import Design
-from almostexact.inference.estimation import Estimation
-from almostexact.inference.modelled import Modelled
-from almostexact.inference.outcome import Outcome
 from almostexact.matching.groups import Groups
 from almostexact.matching.matches import Matches
 from almostexact.matching.membership import Agreement, Block, Listed, Membership
@@ -35,21 +33,11 @@ Arrays = Mapping[str, np.ndarray]
 def read(manifest: Manifest, parts: dict[str, Path]) -> Study:
     with np.load(parts["matches"], allow_pickle=False) as stored:
         arrays = dict(stored)
-    design, estimation = _design(manifest, parts, arrays), None
-    strata, flexible = models.read(design.encoder, parts)
-    design = replace(design, strata=strata)
-    if design.options.outcome is not None:
-        outcome = Outcome.of(
-            design.options.outcome, design.backend, design.rows, Single(arrays["outcome"])
-        )
-        modelled = None
-        if not design.options.linear:
-            modelled = Modelled(list(map(Single, arrays["predictions"])), flexible)
-        estimation = Estimation(design, outcome, modelled)
+    design = _design(manifest, parts, arrays)
+    measures = {name: arrays[key] for name, key in measure_keys(design.options).items()}
+    rows = models.read(design, Single(measures), parts, lambda key: list(map(Single, arrays[key])))
     reading, notices = keys.read_reading(manifest["hints"]), tuple(manifest["notices"])
-    return Study(
-        design.options, reading, "memory", (design, estimation), manifest["holdout_rows"], notices
-    )
+    return Study(design.options, reading, "memory", rows, manifest["holdout_rows"], notices)
 
 
 def _design(manifest: Manifest, parts: dict[str, Path], arrays: Arrays) -> Design:
@@ -66,11 +54,14 @@ def _design(manifest: Manifest, parts: dict[str, Path], arrays: Arrays) -> Desig
     runs = [Single(_run(completed[k // each], run, own[k])) for k, run in enumerate(described)]
     rows = EncodedRows(observed, arrays["treated"], arrays["known"], arrays["included"])
     covariates = tuple(replace(covariate, values=None) for covariate in observed.covariates)
-    treated = treatment_values(table, options.treatment).filter(rows.treated).unique()
+    values = treatment_values(table, options.treatment)
+    treated, controls = (
+        values.filter(own).unique() for own in (rows.treated, rows.known & ~rows.treated)
+    )
     return Design(
         options,
         Memory(table),
-        Encoder(options, covariates, treated, tuple(manifest["arms"])),
+        Encoder(options, covariates, treated, tuple(manifest["arms"]), (), controls),
         RowCounts(
             len(rows.known),
             by_arm(observed.treated),
@@ -166,5 +157,7 @@ def _run(data: EncodedData, described: dict[str, Any], arrays: Arrays) -> Matche
         described["stop"],
         layout,
         membership,
+        arrays.get("pair_losses"),
+        str(arrays.get("doubt", "")) or None,
     )
     return Matches(data, arrays["held"], groups)

@@ -8,13 +8,14 @@ import numpy as np
 import polars as pl
 
 from almostexact.backends.memory import Memory, only_part
+from almostexact.encoding.measures import measure_keys
 from almostexact.importance.importance import Importance
 from almostexact.matching.matches import Matches
 from almostexact.matching.membership import Listed
 from almostexact.reading.frames import plain_series
 from almostexact.reporting import tables
 from almostexact.runtime.writing import write_csv
-from almostexact.storage import keys
+from almostexact.storage import keys, models
 from almostexact.storage.folder import Manifest
 from almostexact.study import Study
 
@@ -34,10 +35,13 @@ def write(study: Study, staging: Path) -> Manifest:
         "treated": rows.treated,
         "known": rows.known,
     }
-    if study.options.outcome is not None:
-        arrays["outcome"] = only_part(study.estimation().outcome.values)
-        if modelled := study.estimation().modelled:
-            arrays["predictions"] = np.array(list(map(only_part, modelled.predictions)))
+    assert study.rows is not None
+    measures = only_part(study.rows.measures)
+    arrays |= {key: measures[name] for name, key in measure_keys(study.options).items()}
+    for k, modelled in enumerate(models.fitted(study)):
+        arrays[keys.numbered("predictions", k)] = np.array(
+            list(map(only_part, modelled.predictions))
+        )
     arrays |= {
         f"cuts/{j}": c.cuts for j, c in enumerate(rows.data.covariates) if c.cuts is not None
     }
@@ -112,6 +116,8 @@ def _run_arrays(run: Matches, importance: Importance) -> dict[str, Any]:
         "losses": groups.losses,
         "scores": groups.scores,
     }
+    if groups.pair_losses is not None:
+        arrays |= {"pair_losses": groups.pair_losses, "doubt": np.array(groups.doubt or "")}
     if isinstance(members, Listed):
         arrays |= {"cell_of_row": members.cell_of_row, "cells": np.array(members.cells)}
         arrays |= {"bounds": members.block.bounds, "members": members.block.cells}

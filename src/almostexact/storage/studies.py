@@ -2,50 +2,79 @@
 
 import importlib.util
 import json
+import shutil
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
 
 import polars as pl
 
+from almostexact.backends.memory import only_part
+from almostexact.backends.partitioned import Partitioned, Single
+from almostexact.comparisons import Comparisons
+from almostexact.reporting.overview import overview_of
 from almostexact.reporting.summary import summary_of
+from almostexact.runtime.arrays import Ints
 from almostexact.runtime.locks import locked
 from almostexact.storage import engine_results, folder, keys, memory_reader, memory_writer, models
 from almostexact.storage.folder import Manifest
-from almostexact.study import Study
+from almostexact.study import Results, Study
+
+_INPUT = ("data", "index")
 
 
-def save(study: Study, place: Path, report: Callable[[], str]) -> None:
+def save(study: Study | Comparisons, place: Path, report: Callable[[], str]) -> None:
     def write(staging: Path) -> Manifest:
+        summary = summary_of(study) if isinstance(study, Study) else overview_of(study)
         (staging / "report.html").write_text(report(), "utf-8", "backslashreplace", newline="\n")
-        (staging / "summary.json").write_text(json.dumps(summary_of(study), indent=2), "utf-8")
-        manifest = _write_rows(study, staging)
-        if keys.needs_format_3(study.options):
-            models.write(study, staging)
-            manifest["version"] = 3
-        return manifest
+        (staging / "summary.json").write_text(json.dumps(summary, indent=2), "utf-8")
+        return _write(study, staging) if isinstance(study, Study) else _write_arms(study, staging)
 
-    folder.save(place, study.inputs, write, folder.EXPORTS[study.engine])
+    arms = 0 if isinstance(study, Study) else len(study.studies)
+    folder.save(place, study.inputs, write, folder.exports_of(study.engine, arms))
 
 
-def _write_rows(study: Study, staging: Path) -> Manifest:
+def _write(study: Study, staging: Path, common: Partitioned[Ints] | None = None) -> Manifest:
+    manifest = _write_rows(study, staging, common)
+    if keys.needs_format_3(study.options):
+        models.write(study, staging)
+        manifest["version"] = 3
+    return manifest
+
+
+def _write_rows(study: Study, staging: Path, common: Partitioned[Ints] | None) -> Manifest:
     if study.engine == "memory":
+        if common is not None:
+            pl.DataFrame({"row": only_part(common)}).write_parquet(staging / "common.parquet")
         return memory_writer.write(study, staging)
     manifest = engine_results.write(study, staging)
     if study.results.some_groups is not None:  # it came in format 1, without rows
         return manifest
     from almostexact.storage import engine_rows
 
-    return manifest | engine_rows.write(study, staging)
+    return manifest | engine_rows.write(study, staging, common)
 
 
-def load(place: Path) -> Study:
+def _write_arms(study: Comparisons, staging: Path) -> Manifest:
+    """Each arm's files have its prefix. Only the first has the input."""
+    manifests, own = [], staging / "arm"
+    for k, (arm, common) in enumerate(zip(study.studies, study.common, strict=True)):
+        own.mkdir()
+        manifests.append(_write(arm, own, common))
+        for path in list(own.iterdir()):
+            if k == 0 or path.stem not in _INPUT:
+                path.rename(staging / f"{folder.arm_prefix(k)}{path.name}")
+        shutil.rmtree(own)
+    study.arms.to_frame("arm").write_parquet(staging / "arms.parquet")
+    options, summary = keys.write_options(study.options), overview_of(study)
+    return {"version": 3, "options": options, "summary": summary, "studies": manifests}
+
+
+def load(place: Path) -> Study | Comparisons:
     with locked(place, shared=True):
         manifest, parts = folder.open_study(place)
         try:
-            if "engine" in manifest:
-                return _from_engine(place, manifest, parts)
-            return memory_reader.read(manifest, parts)
+            return (_read_arms if "studies" in manifest else _read)(place, manifest, parts)
         except (
             KeyError,
             TypeError,
@@ -58,7 +87,35 @@ def load(place: Path) -> Study:
             raise folder.damaged(place, f"its parts do not fit together ({error!r})") from error
 
 
-def _from_engine(place: Path, manifest: Manifest, parts: dict[str, Path]) -> Study:
+def _read_arms(place: Path, manifest: Manifest, parts: dict[str, Path]) -> Comparisons:
+    studies, common = [], list[Partitioned[Ints]]()
+    shared = {role: parts[key] for role in _INPUT if (key := folder.arm_prefix(0) + role) in parts}
+    for k, described in enumerate(manifest["studies"]):
+        prefix = folder.arm_prefix(k)
+        own = shared | {
+            role.removeprefix(prefix): path
+            for role, path in parts.items()
+            if role.startswith(prefix)
+        }
+        studies.append(
+            study := _read(place, described | {"exports": manifest["exports"]}, own, prefix)
+        )
+        if study.engine == "memory" or study.rows is None:
+            common.append(Single(pl.read_parquet(own["common"], glob=False)["row"].to_numpy()))
+        else:
+            from almostexact.storage import engine_rows
+
+            common.append(engine_rows.read_common(study, described, own))
+    arms, results = (
+        pl.read_parquet(parts["arms"], glob=False)["arm"],
+        Results(summary=manifest["summary"]),
+    )
+    return Comparisons(keys.read_options(manifest["options"]), arms, studies, common, results)
+
+
+def _read(place: Path, manifest: Manifest, parts: dict[str, Path], prefix: str = "") -> Study:
+    if "engine" not in manifest:
+        return memory_reader.read(manifest, parts)
     summary, rows = manifest["summary"], None
     options = keys.read_options(manifest.get("options", summary["settings"]))
     if manifest["version"] > 1 and importlib.util.find_spec("duckdb"):
@@ -72,5 +129,5 @@ def _from_engine(place: Path, manifest: Manifest, parts: dict[str, Path]) -> Stu
         rows,
         summary["holdout_rows"],
         tuple(summary["notices"]),
-        results=engine_results.read(place, manifest, parts),
+        results=engine_results.read(place, manifest, parts, prefix),
     )

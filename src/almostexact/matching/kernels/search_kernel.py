@@ -180,7 +180,7 @@ def trial_score(
 
 
 @inlined
-def _fill_trial(
+def fill_trial(
     tables: ScoreTables,
     sets: Words,
     queries: Words,
@@ -294,7 +294,7 @@ def _try_block(
     for turn in range(size):
         i = pick if turn == 0 else turn - (turn <= pick)
         if bounds[i] <= best:
-            floor = _fill_trial(tables, sets, queries, query, keys, first + i, 64 * len(keys), best)
+            floor = fill_trial(tables, sets, queries, query, keys, first + i, 64 * len(keys), best)
             score = trial_score(tables, model, space, scratch, floor, best, True)
             if score <= best and keep_if_better(tables, sets, score, best + (not found)):
                 best, found = score, True
@@ -364,7 +364,7 @@ def search(
             node, left_at = stack[top] >> _NODE_SHIFT, stack[top] & (1 << _NODE_SHIFT) - 1
             if left_at and tables.alone[left_at - 1] > best:
                 continue
-            floor = _fill_trial(
+            floor = fill_trial(
                 tables, sets, queries, query, keys, nodes[node, START], nodes[node, DEPTH], best
             )
             if floor <= best and nodes[node, CHILD]:

@@ -14,6 +14,7 @@ from almostexact.matching.forecast import check_walk
 from almostexact.matching.grouping import Pool
 from almostexact.matching.groups import Groups, agreement_groups, partition_groups
 from almostexact.matching.methods.base import Matcher
+from almostexact.matching.pairing import paired_groups
 from almostexact.matching.profiles import Profiles, collapse
 from almostexact.matching.rules import Rules
 from almostexact.matching.search import trie_layout
@@ -29,11 +30,12 @@ class Dame(Matcher):
         "Each unit was matched on the most important set of covariates on which a unit of the other "
         "arm agreed with it exactly"
     )
-    supports = frozenset(["max_pe_increase", "screen", "learner", "replace", *STOPS])
+    supports = frozenset(["max_pe_increase", "screen", "learner", "ratio", "replace", *STOPS])
 
     def check_sharded(self, engine: str) -> None:
         """A unit's set must follow from its partners in each shard, one at a time."""
         reasons = {
+            "ratio": "the best set for one unit depends on those of all others, in any shard",
             "replace": "a unit's group would depend on the matches of all others, in any shard",
             "min_matches": "a group's partners would have to be counted over all shards for every set",
             **dict.fromkeys(
@@ -51,7 +53,10 @@ class Dame(Matcher):
     def find_groups(
         self, data: EncodedData, offered: Bools, importance: Importance, rules: Rules
     ) -> Groups:
-        return dame_groups(data, offered, importance.loss, rules, importance.screened)
+        if rules.ratio is None:
+            return dame_groups(data, offered, importance.loss, rules, importance.screened)
+        assert isinstance(importance.loss, MonotoneLoss)
+        return paired_groups(data, offered, importance.loss, rules, importance.screened)
 
 
 def dame_groups(

@@ -27,7 +27,7 @@ class Flame(Matcher):
         "Covariates were dropped one at a time, and each unit was matched as soon as a unit of the "
         "other arm agreed with it exactly on the rest"
     )
-    supports = Dame.supports | {"flame_c"}
+    supports = Dame.supports - {"ratio"} | {"flame_c"}
     drops_for_good = True
 
     def find_groups(

@@ -3,7 +3,8 @@
   "use strict";
   const source = document.getElementById("data");
   if (!source) return;
-  const data = JSON.parse(source.textContent);
+  const arms = [].concat(JSON.parse(source.textContent));
+  let data = arms[0];
   const PAGE = 12;
   const COLUMNS = [["group", "group"], ["n_treated", "treated"], ["n_control", "controls"], ["loss", "loss"]];
   if (data.outcome) COLUMNS.push(["cate", "CATE"]);
@@ -18,6 +19,7 @@
   }
 
   function figure(value) {
+    if (value === null) return "unknown";
     if (Number.isInteger(value) || Math.abs(value) >= 1000) return Math.round(value).toLocaleString("en");
     return String(Number(value.toPrecision(3)));
   }
@@ -105,6 +107,17 @@
     const words = query.split(/\s+/).filter(Boolean);
     change({ found: data.groups.filter((g) => finds(g, query) || words.every((word) => finds(g, word))) });
   });
+  if (arms.length > 1) {
+    const menu = document.createElement("select");
+    byId("search").before(menu);
+    menu.setAttribute("aria-label", "The arm that is compared with the control");
+    for (const arm of arms) add(menu, "option", arm.arm);
+    menu.addEventListener("change", () => {
+      data = arms[menu.selectedIndex];
+      byId("search").value = "";
+      change({ found: data.groups });
+    });
+  }
   byId("previous").addEventListener("click", () => change({ page: state.page - 1 }));
   byId("next").addEventListener("click", () => change({ page: state.page + 1 }));
   draw();
