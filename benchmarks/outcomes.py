@@ -181,4 +181,6 @@ def main(design="paper", draws=500, *names):
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    from benchmarks import outcomes  # by this name the workers can import it, and keep its caches
+
+    outcomes.main(*sys.argv[1:])

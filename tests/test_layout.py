@@ -74,7 +74,7 @@ def test_every_public_name_has_a_docstring_with_an_example():
         value
         for owner in (ae.Result, ae.Effect)
         for name, value in vars(owner).items()
-        if name[0] != "_" and value is not None
+        if name[0] != "_" and not isinstance(value, str | None)  # which are the defaults of fields
     ]
     assert [thing for thing in public if ">>>" not in (thing.__doc__ or "")] == []
     assert [

@@ -86,7 +86,7 @@ def test_the_balanced_design_on_shards_is_that_in_memory_also_when_loaded(tmp_pa
 @pytest.mark.parametrize("options", [{}, {"design": "balanced"}])
 def test_a_survey_with_several_outcomes_is_that_in_memory_also_when_loaded(tmp_path, options):
     options, within = whole_study.SURVEYED | options, 1e-5 if options else 1e-7
-    result = match(relation(whole_study.DATA), **options, memory_limit="1MB")
+    result = match(relation(whole_study.DATA), **options, memory_limit="1100KB")
     assert result.to_dict()["shards"] > 2
     whole_study.assert_same_study(result, options, within)
     whole_study.assert_same_study(ae.load(result.save(tmp_path / "study")), options, within)
@@ -94,7 +94,7 @@ def test_a_survey_with_several_outcomes_is_that_in_memory_also_when_loaded(tmp_p
 
 def test_several_arms_are_those_in_memory_also_when_loaded(tmp_path, monkeypatch):
     monkeypatch.setattr("almostexact.reporting.report._plots", lambda *_: "")
-    result = match(relation(whole_study.DATA), **whole_study.ARMS, memory_limit="1MB")
+    result = match(relation(whole_study.DATA), **whole_study.ARMS, memory_limit="1100KB")
     for own in (result, ae.load(result.save(tmp_path / "study"))):
         whole_study.assert_same_arms(own, whole_study.ARMS)
     with pytest.raises(ae.InputError, match="does not offer ratio=2"):

@@ -3,7 +3,7 @@ import polars as pl
 import pytest
 from scipy import stats
 
-from almostexact.inference.effects import pool
+from almostexact.inference.estimates import pool
 from almostexact.inference.sums import Contrast
 from benchmarks.methods import with_gaps
 from tests.helpers import confounded, match, words

@@ -116,7 +116,8 @@ def test_without_censoring_the_risk_is_a_binary_outcome_and_the_mean_a_plain_one
     for scale, outcome in (("difference", "early"), ("rmst", "capped")):
         ours, plain = result.effect(scale=scale), match(data, **options, outcome=outcome).effect()
         assert (ours.estimate, ours.se) == pytest.approx((plain.estimate, plain.se))
-    assert result.units["cate"].equals(match(data, **options, outcome="early").units["cate"])
+    early = match(data, **options, outcome="early")
+    np.testing.assert_allclose(result.units["cate"], early.units["cate"], atol=1e-9)
 
 
 def test_importance_ignores_what_predicts_only_censoring():

@@ -114,7 +114,7 @@ def test_matched_data_says_what_it_renamed_and_takes_other_names():
     chosen = result.matched_data(weight="w", group="set", row="line")
     assert chosen.columns == ["line", "a", "b", "c", "weight", "t", "y", "set", "w"]
     assert chosen.rows() == usual.rows()
-    with pytest.raises(ae.InputError, match="three different columns"):
+    with pytest.raises(ae.InputError, match="must name different columns"):
         result.matched_data(weight="group")
 
 

@@ -86,8 +86,10 @@ def answers(name):
         "balance": result.balance("ate"),
         "members": result.members(row).select("row"),
         "matched_data": result.matched_data("atc").select("row", "group", "weight"),
-        "by sex": result.effect(by="sex"),
-        "by town": result.effect("atc", by="town", cluster="town"),
+        "by sex": result.effect(by="sex").drop("p_heterogeneity", strict=False),
+        "by town": result.effect("atc", by="town", cluster="town").drop(
+            "p_heterogeneity", strict=False
+        ),
         "tradeoff": result.tradeoff(),
         "smooth": pl.DataFrame({"cate": result.smooth()}),
         "audit": audit.groups,

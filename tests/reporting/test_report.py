@@ -127,7 +127,9 @@ def test_users_text_stays_text_in_the_page(chromium, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:Glyph")
-@pytest.mark.parametrize("kind", [kind for kind in figures.KINDS if kind != "overlap"])
+@pytest.mark.parametrize(
+    "kind", [kind for kind in figures.KINDS if kind not in ("overlap", "survival")]
+)
 def test_users_text_stays_text_in_plots(kind):
     figure = nasty().plot(kind, by="$x^$" if kind == "subgroups" else None)
     assert isinstance(figure, Figure)

@@ -144,7 +144,7 @@ class Design:
         if self.sharded is None:
             return weights
         lent = self.kept(weights.map(Weights.with_calibrated, None).map(attrgetter("lent")), 2)
-        return weights.map(lambda own, known: replace(own, lent=known), lent)
+        return weights.map(_with_lent, lent)
 
     def calibrated(self, weights: list[Partitioned[Weights]]) -> list[Partitioned[Weights]]:
         """If the options ask for that."""
@@ -186,6 +186,10 @@ class Design:
                 self.backend, self.rows, cluster, strata
             )
         return self._sampling_units[cluster]
+
+
+def _with_lent(weights: Weights, lent: Floats) -> Weights:
+    return replace(weights, lent=lent)
 
 
 def _weight_sums(run: Matches, weights: Floats, power: int) -> Floats:
