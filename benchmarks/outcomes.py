@@ -172,7 +172,8 @@ def draw(name, design, seed):
     return STUDIES[name](np.random.default_rng([seed, 1]), match)
 
 
-def main(design="paper", draws=500, *names):
+def main(design="paper", draws=None, *names):
+    draws = draws or {"paper": 2000, "balanced": 400}[design]
     print(f"| study | interval | {design} |\n|---|---|---|")
     for name in names or STUDIES:
         found = Parallel(n_jobs=-1)(delayed(draw)(name, design, seed) for seed in range(int(draws)))

@@ -12,7 +12,7 @@ from sklearn.neighbors import KNeighborsRegressor
 
 import almostexact as ae
 from almostexact.matching.methods import METHODS
-from almostexact.reporting import methods
+from almostexact.reporting import calls
 from tests.cli.test_command import STUDY, run
 from tests.helpers import confounded, match, nhefs, shared, words
 
@@ -67,9 +67,9 @@ def test_an_option_that_is_given_overrides_the_design_even_at_its_default():
 
 def test_the_reports_call_and_command_repeat_the_run():
     summary = nhefs(design="balanced", propensity=None, balance=False).to_dict()
-    call = methods.python_call(summary).replace("'nhefs.csv'", repr(STUDY[1]))
+    call = calls.python_call(summary).replace("'nhefs.csv'", repr(STUDY[1]))
     assert eval(call).to_dict()["effects"] == summary["effects"]
-    _, _, _, *flags = words(methods.command(summary).replace("\\", "")).split()
+    _, _, _, *flags = words(calls.command(summary).replace("\\", "")).split()
     assert json.loads(run(*STUDY[:2], *flags, "--json").stdout)["effects"] == summary["effects"]
 
 

@@ -24,6 +24,7 @@ from almostexact.encoding.arms import other_arms, shown
 from almostexact.encoding.by_scanning import distinct_table, treatment_counts
 from almostexact.encoding.data import EncodedData, Observations
 from almostexact.encoding.encode import Encoded, encode
+from almostexact.encoding.encoder import REASONS
 from almostexact.errors import InputError, count, option
 from almostexact.importance.importance import Importance
 from almostexact.importance.several import from_outcomes, learned_outcomes
@@ -41,11 +42,12 @@ from almostexact.options import EngineOptions, Options, with_whole_name
 from almostexact.options.combinations import check_combinations
 from almostexact.reading.frames import is_path
 from almostexact.reading.read_options import ReadOptions
+from almostexact.reading.stamps import Stamp, stamps
 from almostexact.reporting.notices import notices
 from almostexact.reporting.overview import overview_of
 from almostexact.reporting.summary import summary_of
 from almostexact.runtime.arrays import Bools
-from almostexact.study import Study
+from almostexact.study import Source, Study
 
 IMPUTATIONS = 5
 MOST_TRAINING = 500_000  # rows of each arm that an engine brings together to learn the loss from
@@ -79,7 +81,11 @@ def run_study(
             on_failure.callback(own.close)
             return own
 
-        one = partial(_two_arms, backend, separate, reading, input_files(data, holdout))
+        read = {"data": data, "holdout": holdout if wants_holdout else None}
+        files = [
+            own for role in read if is_path(read[role]) for own in stamps(role, read[role], reading)
+        ]
+        one = partial(_two_arms, backend, separate, reading, input_files(data, holdout), files)
         arms = _other_arms(backend, options)
         found = one(options) if arms is None else _several_arms(one, options, arms)
         on_failure.pop_all()
@@ -91,6 +97,7 @@ def _two_arms(
     holdout: Callable[[], Backend | None],
     reading: ReadOptions,
     inputs: tuple[Path, ...],
+    files: Sequence[Stamp],
     options: Options,
 ) -> Study:
     matcher = matcher_for(options)
@@ -103,13 +110,25 @@ def _two_arms(
     design, learned_on = _design(encoded, separate, matcher)
     rows = Measured(design, encoded.measures if design.sharded is None else design.sharded.measures)
     said = notices(rows, separate, learned_on)
-    study = Study(options, reading, backend.name, rows, learned_on, said, inputs)
+    source = _source(encoded, files)
+    study = Study(options, reading, backend.name, rows, learned_on, said, inputs, source=source)
     if isinstance(backend, Engine):  # so that these outlast the engine's session
         balances(study, list(ARMS))
         summary_of(study)
     elif options.outcome is not None:  # the CATEs are part of the match
         _ = study.estimation().outcome_moments
     return study
+
+
+def _source(encoded: Encoded, files: Sequence[Stamp]) -> Source:
+    table, counts, names = encoded.backend.table, encoded.counts.by_reason, encoded.encoder.names
+    assert counts is not None
+    return Source(
+        {name: table.variable_labels[name] for name in names if name in table.variable_labels},
+        {name: table.value_labels[name] for name in names if name in table.value_labels},
+        {reason: own.tolist() for reason, own in zip(REASONS, counts, strict=True) if own.any()},
+        files,
+    )
 
 
 def _other_arms(backend: Backend, options: Options) -> pl.Series | None:

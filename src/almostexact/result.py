@@ -3,7 +3,7 @@
 import copy
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, overload
@@ -25,16 +25,17 @@ from almostexact.inference.smoothing import smooth
 from almostexact.inference.subgroups import Subgroups, subgroup_effects
 from almostexact.inference.tradeoff import tradeoff
 from almostexact.inference.weights import ARMS
-from almostexact.options.checks import choice, column_name, flag, number, positive
-from almostexact.reporting import document, figures, lookup, tables, text
+from almostexact.options.checks import choice, column_name, column_names, flag, number, positive
+from almostexact.reporting import document, figures, lookup, paper_tables, tables, text
 from almostexact.reporting.audit import Audit, audit
 from almostexact.reporting.explain import explain
 from almostexact.reporting.steps import steps
 from almostexact.reporting.summary import summary_of
+from almostexact.reporting.table1 import table1
 from almostexact.runtime.arrays import Floats
 from almostexact.runtime.forking import require_thread_pool
 from almostexact.runtime.parallel import using_threads
-from almostexact.runtime.writing import write_text
+from almostexact.runtime.writing import write_bytes, write_text
 from almostexact.study import Study
 
 if TYPE_CHECKING:
@@ -57,6 +58,10 @@ def checked_level(value: object) -> float:
 
 def checked_name(name: str, value: object) -> str | None:
     return None if value is None else column_name(name, value)
+
+
+def checked_names(name: str, value: object) -> tuple[str, ...] | None:
+    return None if value is None else column_names(name, value)
 
 
 def checked_question(
@@ -402,6 +407,54 @@ class Result:
     def _balance(self, estimand: str) -> pl.DataFrame:
         return balances(self._study, [estimand])[0].clone()
 
+    def table1(self, estimand: str = "att", *, median: Sequence[str] | None = None) -> Any:
+        """Each covariate by arm, before and after matching, as a paper's first table has it.
+
+        A quantity has its mean (SD), and a level its n (%). The quantities named in `median` have their
+        median (IQR) instead: by default, those with a skewness over 2. `label` and `level` use the
+        file's own labels. An SMD divides by the arms' pooled spread, as the package tableone does.
+
+        >>> result.table1().filter(covariate="age").select("statistic", "treated_before").row(0)
+        ('mean (SD)', '46.2 (12.2)')
+        """
+        return self._give(self._table1(checked_estimand(estimand), checked_names("median", median)))
+
+    def _table1(self, estimand: str, median: Sequence[str] | None) -> pl.DataFrame:
+        return table1(self._study, estimand, median)
+
+    def export(
+        self,
+        path: str | os.PathLike[str],
+        table: str | None = None,
+        *,
+        estimand: str = "att",
+        median: Sequence[str] | None = None,
+    ) -> Path:
+        """Write tables for a paper, and return the path.
+
+        Its ending chooses Word (.docx), LaTeX (.tex), Markdown (.md) or Excel (.xlsx). `table` is
+        "table1" or "effects", and by default both are written. `estimand` and `median` are Table 1's.
+
+        >>> result.export(folder / "table1.docx", "table1").name
+        'table1.docx'
+        """
+        target, names = self._target(path), paper_tables.TABLES
+        content = paper_tables.exported(
+            self._whole,
+            target.suffix,
+            names if table is None else [choice("table", table, names)],
+            checked_estimand(estimand),
+            checked_names("median", median),
+        )
+        write_bytes(target, content)
+        return target
+
+    def _target(self, path: str | os.PathLike[str]) -> Path:
+        target = Path(path).expanduser()
+        if target.resolve() in self._whole.inputs:
+            raise InputError(f"{str(target)!r} is the input. Give the new file another name.")
+        return target
+
     def tradeoff(
         self, estimand: str = "att", adjust: bool = True, *, outcome: str | None = None
     ) -> Any:
@@ -474,13 +527,20 @@ class Result:
         return audit(self._study, predictions)
 
     def plot(
-        self, kind: str, estimand: str = "att", *, by: str | None = None, outcome: str | None = None
+        self,
+        kind: str,
+        estimand: str = "att",
+        *,
+        by: str | None = None,
+        outcome: str | None = None,
+        covariate: str | None = None,
     ) -> "Figure":
         """A matplotlib figure.
 
-        `kind` is "importance", "matched_on", "balance", "overlap", "survival", "cates", "subgroups" or
-        "tradeoff". `by` names the subgroups' column; by default it is the most important covariate of
-        few levels.
+        `kind` is "flow", "balance", "distribution", "overlap", "importance", "matched_on", "survival",
+        "cates", "subgroups" or "tradeoff". `by` names the subgroups' column; by default it is the most
+        important covariate of few levels. `covariate` names the one whose distribution is drawn; by
+        default it is the one in which the arms differed most.
 
         >>> result.plot("balance").savefig(folder / "balance.png")
         """
@@ -491,6 +551,7 @@ class Result:
             estimand,
             checked_name("by", by),
             outcome=checked_name("outcome", outcome),
+            covariate=checked_name("covariate", covariate),
         )
         warn(cautions)
         return figure
@@ -511,26 +572,27 @@ class Result:
         """
         from almostexact.reporting.report import render
 
-        target = Path(path).expanduser()
-        if target.resolve() in self._whole.inputs:
-            raise InputError(f"{str(target)!r} is the input. Give the report another name.")
-        write_text(target, render(self._whole, flag("confidential", confidential), by))
+        target = self._target(path)
+        write_text(target, render(self._whole, flag("confidential", confidential), by).html)
         return target
 
     def save(
         self, folder: str | os.PathLike[str], *, confidential: bool = False, by: str | None = None
     ) -> Path:
-        """Write the tables, the summary, the report and all that `load` needs; return the folder.
+        """Write the report, the tables and figures for a paper, and all that `load` needs.
 
-        An earlier study there is replaced, and nothing else is. The options are the report's: the
-        other files always hold the rows.
+        It returns the folder. An earlier study there is replaced, and nothing else is. The options are
+        those of the report and its figures: the other files always hold the rows.
 
         >>> (result.save(folder / "study") / "units.csv").exists()
         True
         """
+        target = Path(folder).expanduser()
+        warn(self._save(target, flag("confidential", confidential), by))
+        return target
+
+    def _save(self, target: Path, confidential: bool, by: str | None) -> list[str]:
         from almostexact.reporting.report import render
         from almostexact.storage import studies
 
-        target, study = Path(folder).expanduser(), self._whole
-        studies.save(study, target, partial(render, study, flag("confidential", confidential), by))
-        return target
+        return studies.save(self._whole, target, partial(render, self._whole, confidential, by))

@@ -1,6 +1,7 @@
 """The result of a study with several arms. What belongs to one comparison is asked of `arm()`."""
 
 import copy
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +15,7 @@ from almostexact.inference.subgroups import Subgroups, subgroup_effects
 from almostexact.reporting import lookup, overview, tables
 from almostexact.reporting.document import Section, paragraphs
 from almostexact.reporting.explain import explain
+from almostexact.reporting.table1 import table1
 from almostexact.result import Result, checked_estimand
 from almostexact.runtime.arrays import Floats
 from almostexact.runtime.forking import require_thread_pool
@@ -83,6 +85,9 @@ class ResultOfArms(Result):
 
     def _balance(self, estimand: str) -> pl.DataFrame:
         return self._whole.stacked([balances(own, [estimand])[0] for own in self._whole.studies])
+
+    def _table1(self, estimand: str, median: Sequence[str] | None) -> pl.DataFrame:
+        return self._whole.stacked([table1(own, estimand, median) for own in self._whole.studies])
 
     def _by_subgroup(
         self, question: Question, outcome: str | None, by: str

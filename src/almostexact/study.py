@@ -1,6 +1,6 @@
 """Everything that one call of `match` found."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,7 @@ from almostexact.inference.measured import Measured
 from almostexact.inference.questions import OF_TIMES, Question
 from almostexact.options import Options
 from almostexact.reading.read_options import ReadOptions
+from almostexact.reading.stamps import Stamp
 from almostexact.runtime.arrays import Floats
 
 
@@ -28,10 +29,22 @@ class Results:
     summary: dict[str, Any] | None = None
     warnings: dict[str, list[str]] = field(default_factory=dict)  # by estimand
     input_checks: Any = None
+    descriptions: dict[str, Any] = field(default_factory=dict)  # by estimand
     files: dict[str, Path] = field(default_factory=dict)  # the row-level tables that were saved
     # In place of the rows, where a saved study lacks them:
     some_cates: Floats | None = None
     some_groups: pl.DataFrame | None = None
+
+
+@dataclass(frozen=True)
+class Source:
+    """What is known of the input beyond its rows. A study in an early format has none of it."""
+
+    variable_labels: Mapping[str, str] = field(default_factory=dict)
+    value_labels: Mapping[str, Mapping[Any, str]] = field(default_factory=dict)
+    exclusions: Mapping[str, Sequence[int]] | None = None  # for each reason: controls and treated
+    files: Sequence[Stamp] = ()  # that were read by this process
+    provenance: Mapping[str, Any] | None = None  # as it was saved, in a study that was loaded
 
 
 @dataclass(frozen=True)
@@ -44,6 +57,7 @@ class Study:
     notices: tuple[str, ...]
     inputs: tuple[Path, ...] = ()  # files that saving must not overwrite
     results: Results = field(default_factory=Results)
+    source: Source = field(default_factory=Source)
 
     @property
     def design(self) -> Design:

@@ -61,7 +61,7 @@ def test_shards_give_the_in_memory_answer(case):
 
 def test_the_balanced_design_on_shards_is_that_in_memory_also_when_loaded(tmp_path, monkeypatch):
     """The samples are made small, so that the models and the calibration are fitted on some rows."""
-    monkeypatch.setattr("almostexact.reporting.report._plots", lambda *_: "")
+    monkeypatch.setattr("almostexact.reporting.report.pictures", lambda *_: "")
     for name in ("models.strata", "inference.modelled", "importance.from_flexible"):
         monkeypatch.setattr(f"almostexact.{name}.MOST_ROWS", 500)
     monkeypatch.setattr("almostexact.inference.calibration.MOST_DONORS", 500)
@@ -93,7 +93,7 @@ def test_a_survey_with_several_outcomes_is_that_in_memory_also_when_loaded(tmp_p
 
 
 def test_several_arms_are_those_in_memory_also_when_loaded(tmp_path, monkeypatch):
-    monkeypatch.setattr("almostexact.reporting.report._plots", lambda *_: "")
+    monkeypatch.setattr("almostexact.reporting.report.pictures", lambda *_: "")
     result = match(relation(whole_study.DATA), **whole_study.ARMS, memory_limit="1100KB")
     for own in (result, ae.load(result.save(tmp_path / "study"))):
         whole_study.assert_same_arms(own, whole_study.ARMS)

@@ -94,7 +94,7 @@ def test_executors_give_the_in_memory_answer_and_a_saved_study_does_too(
         collect(result.matched_data()).sort("row").drop("group"),
         expected.matched_data().drop("group"),
     )
-    monkeypatch.setattr(report, "_plots", lambda *_: "")
+    monkeypatch.setattr(report, "pictures", lambda *_: "")
     loaded = ae.load(result.save(tmp_path))
     assert interval_text(result.effect()) in (tmp_path / "report.html").read_text()
     assert loaded.explain(row) == result.explain(row)

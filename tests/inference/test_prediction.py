@@ -106,7 +106,7 @@ def test_rows_that_cannot_be_used_are_refused_by_name(result):
     [{}, {"holdout": "crossfit", "screen": True}, {"method": "malts"}, {"design": "balanced"}],
 )
 def test_a_loaded_study_predicts_as_the_original_did(tmp_path, monkeypatch, options):
-    monkeypatch.setattr("almostexact.reporting.report._plots", lambda *_: "")
+    monkeypatch.setattr("almostexact.reporting.report.pictures", lambda *_: "")
     data, new = confounded(np.random.default_rng(0), 150), confounded(np.random.default_rng(1), 40)
     original = match(data, **options)
     found = original.predict(new)

@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 from sklearn.linear_model import BayesianRidge, LogisticRegression
 
-from almostexact.models import shrinkage, stepwise
+from almostexact.models import crossfit, shrinkage, stepwise
 from almostexact.models.crossfit import CrossFit
 from almostexact.models.factors import Factors, FactorValues
 from almostexact.models.flexible import Flexible
@@ -169,3 +169,11 @@ def test_a_terms_column_is_its_product_in_its_own_arm():
     values, terms = FactorValues(factors, data), [*INTERCEPTS, Term(1, (0, 3))]
     arms = np.array([~data.treated, data.treated, data.treated])
     np.testing.assert_array_equal(columns(values, terms), products(values, terms) * arms)
+
+
+@pytest.mark.parametrize("share", [0, 0.4, 1])
+def test_chosen_terms_count_as_far_as_they_predict_despite_a_few_wild_rows(share):
+    linear, terms, noise, wild = np.random.default_rng(0).standard_normal((4, 4000))
+    full = linear + np.where(np.arange(4000) < 5, 50 * wild, terms)
+    outcome = linear + share * terms + noise
+    assert crossfit.best_share(linear, full, outcome) == pytest.approx(share, abs=0.05)

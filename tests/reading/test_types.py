@@ -14,7 +14,7 @@ import pytest
 
 import almostexact as ae
 from almostexact.backends import sources
-from almostexact.reporting import methods
+from almostexact.reporting import calls
 from tests.cli.test_command import run as command
 from tests.helpers import confounded, match
 
@@ -146,7 +146,7 @@ def test_the_command_takes_dates_as_edges_and_the_wrong_kind_is_named(tmp_path):
     )
     on_duckdb = match(path, bins={"day": ["2020-03-01", "2020-07-19"]}, engine="duckdb")
     assert on_duckdb.effect().estimate == pytest.approx(BY_NUMBER.effect().estimate)
-    assert "day=2020-03-01:2020-07-19:" in methods.command(on_duckdb.to_dict())
+    assert "day=2020-03-01:2020-07-19:" in calls.command(on_duckdb.to_dict())
     for bins, message in (
         ({"day": [3]}, "holds dates. Give dates"),
         ({"c": ["2020-01-01"]}, "holds numbers"),

@@ -1,5 +1,6 @@
 """The plots, and the report in a real browser."""
 
+import base64
 import io
 import os
 import shlex
@@ -11,13 +12,14 @@ import pytest
 from matplotlib.figure import Figure
 from selenium import webdriver
 from selenium.webdriver.common.by import By
+from selenium.webdriver.common.keys import Keys
 from typer.testing import CliRunner
 
 import almostexact as ae
 from almostexact.cli.commands import app
 from almostexact.inference.effects import interval_text
-from almostexact.reporting import browser, figures, methods
-from tests.helpers import NHEFS, confounded, match, nhefs, random_table, words
+from almostexact.reporting import browser, calls, figures
+from tests.helpers import ABCD, NHEFS, cohort, confounded, match, nhefs, random_table, shared, words
 
 NASTY = [
     "</script><script>document.title='owned'</script>",
@@ -74,7 +76,7 @@ def test_report_opens_with_the_finding_and_needs_nothing_else(chromium, page):
     assert interval_text(nhefs().effect()) in texts(chromium, ".finding")[0]
     assert (
         chromium.execute_script("return [...document.images].map(i => i.naturalWidth > 0)")
-        == [True] * 6
+        == [True] * 8
     )
     assert chromium.execute_script("return performance.getEntriesByType('resource').length") == 0
     assert chromium.get_log("browser") == []
@@ -87,6 +89,51 @@ def test_report_fits_the_screen(chromium, page, width):
     chromium.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", metrics)
     chromium.get(page.as_uri())
     assert chromium.execute_script("return document.documentElement.scrollWidth") <= width
+
+
+def arms_of_rhc():
+    early = pl.when(pl.int_range(pl.len()) % 2 == 0).then(pl.lit("early")).otherwise(pl.lit("late"))
+    data = shared("rhc.csv.gz").drop("days30")
+    data = data.with_columns(rhc=pl.when(rhc=1).then(early).otherwise(pl.lit("none")))
+    return ae.match(data[:2000], treatment="rhc", control="none", outcome="died30")
+
+
+COHORT = cohort(np.random.default_rng(0), 600)
+STUDIES = {
+    "RHC in three arms": arms_of_rhc,
+    "survival": lambda: match(COHORT, **ABCD, outcome="time", event="died"),
+    "survey": lambda: match(COHORT, **ABCD, survey_weights="w", survey_strata="stratum"),
+}
+
+
+@pytest.mark.parametrize("name", STUDIES)
+def test_every_kind_of_study_fits_a_phone_prints_and_works_by_keyboard(chromium, tmp_path, name):
+    metrics = {"width": 360, "height": 800, "deviceScaleFactor": 1, "mobile": False}
+    chromium.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", metrics)
+    result = STUDIES[name]()
+    chromium.get(result.report(tmp_path / "report.html").as_uri())
+    assert chromium.execute_script("return document.documentElement.scrollWidth") <= 360
+    assert texts(chromium, "h2")[0] == "Can it be trusted?"
+    assert bool(texts(chromium, ".alert")) == bool(result.to_dict()["warnings"])
+    assert ("Caution" in texts(chromium, ".checks strong")) == name.startswith("RHC")
+    assert base64.b64decode(chromium.print_page()).startswith(b"%PDF")
+
+    def press(*keys):
+        webdriver.ActionChains(chromium).send_keys(*keys).perform()
+        return chromium.switch_to.active_element
+
+    links = texts(chromium, "nav a")
+    press(Keys.TAB * (links.index("Groups") + 1), Keys.ENTER)
+    if press(Keys.TAB).tag_name == "select":
+        before = texts(chromium, "#found")
+        press(Keys.DOWN, Keys.TAB)
+        assert texts(chromium, "#found") != before
+    assert chromium.switch_to.active_element.get_attribute("id") == "search"
+    second = texts(chromium, "#groups tbody button")[1]
+    assert any(press(Keys.TAB).text == second for _ in range(12))
+    press(Keys.ENTER)
+    assert texts(chromium, "#detail h3") == [f"Group {second}"]
+    assert chromium.get_log("browser") == []
 
 
 def test_groups_can_be_sorted_searched_and_opened(chromium, page):
@@ -128,10 +175,11 @@ def test_users_text_stays_text_in_the_page(chromium, tmp_path):
 
 @pytest.mark.filterwarnings("ignore:Glyph")
 @pytest.mark.parametrize(
-    "kind", [kind for kind in figures.KINDS if kind not in ("overlap", "survival")]
+    "kind", [kind for kind in figures.KINDS if kind not in ("flow", "overlap", "survival")]
 )
 def test_users_text_stays_text_in_plots(kind):
-    figure = nasty().plot(kind, by="$x^$" if kind == "subgroups" else None)
+    chosen = {"subgroups": {"by": "$x^$"}, "distribution": {"covariate": "$x^$"}}
+    figure = nasty().plot(kind, **chosen.get(kind, {}))
     assert isinstance(figure, Figure)
     figure.savefig(io.BytesIO())  # `$x^$` would raise if it were read as mathematics
     axes = figure.axes[0]
@@ -205,8 +253,8 @@ def test_the_settings_in_the_report_repeat_the_run(monkeypatch):
     }
     summary = nhefs(**options).to_dict()
     named = [notice for notice in summary["notices"] if "were named" not in notice]
-    assert eval(methods.python_call(summary)).to_dict() == summary | {"notices": named}
-    command = shlex.split(methods.command(summary).replace("\\\n", ""))
+    assert eval(calls.python_call(summary)).to_dict() == summary | {"notices": named}
+    command = shlex.split(calls.command(summary).replace("\\\n", ""))
     assert f"is {summary['effects']['att']['estimate']:.2f}" in words(
         CliRunner().invoke(app, command[1:]).output
     )

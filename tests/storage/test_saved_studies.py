@@ -36,7 +36,7 @@ def mixed(rows=300):
 
 @pytest.fixture(autouse=True)
 def quick_reports(monkeypatch):
-    monkeypatch.setattr(report, "_plots", lambda *_: "")
+    monkeypatch.setattr(report, "pictures", lambda *_: "")
 
 
 def answers(result):
@@ -150,12 +150,16 @@ def test_balanced_studies_saved_in_format_3_still_open(name):
     close(found.select("cate", "ci_low", "loss"), rows.select("cate", "ci_low", "loss"), 1e-6)
 
 
-def test_a_study_without_the_newer_options_is_saved_in_a_format_that_earlier_releases_open(
-    tmp_path,
-):
-    for options, version in (({}, 1), ({"balance": True}, 3)):
-        manifest = json.loads((match(mixed(), **options).save(tmp_path) / "study.json").read_text())
-        assert (manifest["version"], "design" in manifest["options"]) == (version, version == 3)
+def test_a_whole_study_saved_in_format_3_still_opens():
+    """Two arms against a control, in pairs, with a survey's weights, survival and a second outcome."""
+    folder = ROOT / "tests" / "saved" / "format-3-arms"
+    result, stored = ae.load(folder), json.loads((folder / "summary.json").read_text())
+    for name, scale in (("time", "hazard"), ("z", "difference")):
+        expected = [row["se"] for row in stored["comparisons"][name]["atc"]]
+        found = result.effect("atc", outcome=name, scale=scale)["se"].to_list()
+        assert found == pytest.approx(expected, rel=1e-6)
+    assert result.arm("low").pairs()["set"].n_unique() == stored["arms"]["low"]["groups"]
+    assert "Smokes" in result.table1()["label"]
 
 
 def test_the_format_has_a_key_for_every_option():
@@ -202,7 +206,7 @@ def test_stopping_between_any_two_renames_leaves_one_whole_study(tmp_path, monke
 KILLED = """
 import os, sys, numpy as np, almostexact as ae
 from almostexact.reporting import report
-report._plots = lambda *_: ""
+report.pictures = lambda *_: ""
 np.savez = lambda *_, **__: os.kill(os.getpid(), 9)
 ae.match(sys.argv[1], treatment="quit", outcome="weight_gain").save(sys.argv[2])
 """
@@ -242,7 +246,7 @@ def test_damaged_and_newer_studies_get_a_clear_error(tmp_path):
     with pytest.raises(ae.InputError, match="no saved study"):
         ae.load(tmp_path)
     manifest = match(mixed()).save(tmp_path) / "study.json"
-    for path in [manifest, *tmp_path.glob("*-*")]:
+    for path in [manifest, *tmp_path.glob("*-????????????????.*")]:
         whole = path.read_bytes()
         for damage in (whole[: len(whole) // 2], whole.replace(b"a", b"b")):
             path.write_bytes(damage)
@@ -281,4 +285,4 @@ def test_saves_to_one_folder_take_turns_and_a_load_sees_a_whole_study(tmp_path):
 
     with ThreadPoolExecutor(4) as pool:
         assert all(effect in effects for effect in pool.map(save_and_load, results * 3))
-    assert len(contents(tmp_path / "study")) == 8
+    assert len(contents(tmp_path / "study")) == len(contents(results[0].save(tmp_path / "alone")))

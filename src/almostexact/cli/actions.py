@@ -41,17 +41,17 @@ def match(
         scale = "hazard" if checked.outcome in checked.events else "difference"
         table, cautions = result._by_subgroup(Question(scale=scale), None, by)
         summary["subgroups"] = json.loads(table.write_json())
-        sections += views.subgroups(table, by, scale, cautions)
+        sections += views.subgroups(result._whole, table, by, scale, cautions)
     try:
         if not as_json:
             say(as_text(sections, _width()))
     finally:  # the run is kept even if its summary cannot be printed
         if out is not None:
-            saved = result.save(out, confidential=confidential, by=by)
+            cautions = result._save(place, confidential, by)
     if as_json:
         say(json.dumps(summary, indent=2))
     elif out is not None:
-        say(f"\nReport: {printable(str(saved / 'report.html'))}")
+        say("\n".join(["", *map(printable, [*cautions, f"Report: {place / 'report.html'}"])]))
 
 
 def inspect(

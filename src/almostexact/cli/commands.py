@@ -56,7 +56,7 @@ def match(
         Text, flag(OUTPUT, "COLUMN", "Also give the ATT in each of this column's levels.")
     ] = None,
     out: Annotated[
-        Text, flag(OUTPUT, "DIR", "Save the study here: the report, tables and summary.")
+        Text, flag(OUTPUT, "DIR", "Save the study here, with its report, tables and figures.")
     ] = None,
     confidential: Annotated[
         bool, flag(OUTPUT, None, "Leave rows and rare values out of the report.", "--confidential")

@@ -3,22 +3,31 @@
 import numpy as np
 import polars as pl
 
-from almostexact.comparisons import ARM
+from almostexact.comparisons import ARM, Comparisons
 from almostexact.encoding.arms import shown
 from almostexact.errors import shorten
 from almostexact.inference.design import Design
 from almostexact.inference.effects import estimate_text, interval_text, p_text
 from almostexact.reporting.document import Grid, Points, Section
+from almostexact.reporting.edges import rounded
 from almostexact.reporting.findings import as_effect
 from almostexact.reporting.lookup import Unit, first_members
+from almostexact.study import Study
 
 _PER_ARM = 3
 
 
-def subgroups(table: pl.DataFrame, by: str, scale: str, cautions: list[str]) -> list[Section]:
+def subgroups(
+    whole: Study | Comparisons, table: pl.DataFrame, by: str, scale: str, cautions: list[str]
+) -> list[Section]:
     """With several arms, the table's first column names the arm, and its second the subgroup."""
     title = f"{'Hazard ratio (ATT)' if scale == 'hazard' else 'ATT'} by {by}"
-    if table.columns[1] == "n":
+    study, place = (whole, 0) if isinstance(whole, Study) else (whole.studies[0], 1)
+    labels, dtype = table.to_series(place), study.design.backend.table.frame.schema.get(by)
+    if labels.dtype == pl.String and dtype is not None and dtype.is_numeric():
+        texts = rounded(labels.to_list(), by, whole.options)
+        table = table.with_columns(pl.Series(labels.name, texts, pl.String))
+    if isinstance(whole, Study):
         return [_subgroups(title, table, by, scale, cautions)]
     return [
         _subgroups(f"{title}, for the arm {shown(own[0, 0])}", own.drop(ARM), by, scale, cautions)

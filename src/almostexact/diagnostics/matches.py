@@ -180,7 +180,7 @@ def imbalance_before_calibration(balance: pl.DataFrame, explained: Collection[st
         return []
     return [
         f"Imbalance before calibration: matching left the arms over {MOST_IMBALANCE} standard "
-        f"deviations apart in {_differences(worst)}. The weights close that gap, but the groups do "
+        f"deviations apart in {_differences(worst)}. The weights remove that, but the groups do "
         "not, so read the effects of single groups with care."
     ]
 
@@ -225,7 +225,7 @@ def _to_match_closer(design: Design, lines: pl.DataFrame) -> str:
             remedy = option("bins", {**others, name: 2 * rule})
         else:
             continue
-        return f" {remedy} narrows the gap in {name}, but may widen others or match fewer units."
+        return f" {remedy} narrows the difference in {name}, but may widen others or match fewer units."
     return ""
 
 

@@ -23,9 +23,14 @@ _PROBED = 20_000  # rows of each arm
 _BY_CHANCE = 1e-6
 
 
+def in_strata(design: Design) -> Ints:
+    """Strata by arms: the units on offer."""
+    return design.backend.total(design.main_groups.map(_by_stratum), "Counting")
+
+
 def without_counterpart(design: Design) -> Ints:
-    """Strata by arms: the units on offer whose stratum has none of the other arm."""
-    counts = design.backend.total(design.main_groups.map(_by_stratum), "Counting")
+    """Those of them whose stratum has none of the other arm."""
+    counts = in_strata(design)
     return counts * (counts[:, ::-1] == 0)
 
 

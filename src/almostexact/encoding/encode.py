@@ -30,15 +30,19 @@ class RowCounts:
     included: Ints  # by arm
     known: Ints  # by arm, excluded rows too
     excluded: dict[str, int]  # by the first reason that applies
+    by_reason: Ints | None = None  # the same for rows of a known arm: reasons by arms
 
     @classmethod
     def of(cls, rows: EncodedRows, exclusions: Ints) -> "RowCounts":
         reasons = np.bincount(exclusions[~rows.included], minlength=len(REASONS) + 1)[1:].tolist()
+        lost = rows.known & ~rows.included
+        cells = 2 * exclusions[lost].astype(int) + rows.treated[lost]
         return cls(
             len(rows.known),
             by_arm(rows.data.treated),
             by_arm(rows.treated[rows.known]),
             dict(zip(REASONS, reasons, strict=True)),
+            np.bincount(cells, minlength=2 * len(REASONS) + 2).reshape(-1, 2)[1:],
         )
 
     @property

@@ -16,6 +16,7 @@ from almostexact.runtime.arrays import Floats, Ints
 from almostexact.runtime.hashing import hashed, mixed
 
 FOLDS = 5
+_USUAL_ROWS = 0.99
 Model = TypeVar("Model", Flexible, Regressors)
 
 
@@ -82,7 +83,14 @@ def stacked(
     linear, full = (
         np.choose(data.treated, own.predict(data, keys)) for own in (blended(0), fitted)
     )
-    if not (unit := np.abs(full - linear).max()):
-        return fitted
-    change, left = (full - linear) / unit, (outcome - linear) / unit
-    return blended(float(np.clip((left * change).sum() / np.square(change).sum(), 0, 1)))
+    return blended(best_share(linear, full, outcome))
+
+
+def best_share(linear: Floats, full: Floats, outcome: Floats) -> float:
+    """The rows on which the fits differ most have no say, or a few extrapolations would decide."""
+    distances = np.abs(full - linear)
+    if not (unit := np.quantile(distances, _USUAL_ROWS, method="lower")):
+        return 1.0
+    usual = distances <= unit
+    change, left = (full - linear)[usual] / unit, (outcome - linear)[usual] / unit
+    return float(np.clip((left * change).sum() / np.square(change).sum(), 0, 1))

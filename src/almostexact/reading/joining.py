@@ -1,6 +1,6 @@
 """Join the files of one table, or the blocks of one file: columns by name, in the widest type."""
 
-from collections import Counter, defaultdict
+from collections import ChainMap, Counter, defaultdict
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -97,6 +97,7 @@ def join(blocks: Sequence[Raw], name: str, reading: ReadOptions) -> Joined:
         problems=problems,
         unnamed=frozenset().union(*(table.unnamed for table in tables)),
         value_labels=_value_labels(tables),
+        variable_labels=dict(ChainMap(*(dict(table.variable_labels) for table in tables))),
         periods=frozenset().union(*(table.periods for table in tables)),
         copies={copy: first for table in tables for copy, first in table.copies.items()},
     )

@@ -1,6 +1,7 @@
 """Find the files that a path stands for: one, those in a folder, or those that fit a pattern."""
 
 import glob
+import json
 import re
 from dataclasses import dataclass
 from itertools import takewhile
@@ -16,7 +17,7 @@ _ENDING = re.compile(
 )
 _DESCRIBES = re.compile(r"(?i)read_?me|code_?book|dictionary|licen[cs]e|manifest|metadata|citation")
 _SAVED = re.compile(
-    r"(study|summary)\.json|(units|groups|matched_on)\.(csv|parquet)|[a-z]+-[0-9a-f]{16}\.parquet"
+    r"(study|summary)\.json|(units|groups|matched_on)\.(csv|parquet)|[\w-]+-[0-9a-f]{16}\.parquet"
 )
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 # These formats keep the files that they have replaced. A log, and what in it shows that.
@@ -81,7 +82,18 @@ def _is_hidden(step: str) -> bool:
 
 
 def _is_saved_study(file: Path) -> bool:
-    return bool(_SAVED.fullmatch(file.name)) and file.with_name("study.json").exists()
+    """Of the names that a user's file might have too, the study lists those that are its own."""
+    manifest = file.with_name("study.json")
+    if not manifest.is_file():
+        return False
+    return bool(_SAVED.fullmatch(file.name)) or file.name in _exports(manifest)
+
+
+def _exports(manifest: Path) -> list[str]:
+    try:
+        return list(json.loads(manifest.read_bytes())["exports"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return []
 
 
 def _is_parquet(file: Path) -> bool:

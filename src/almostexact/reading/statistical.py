@@ -53,7 +53,14 @@ def read_statistical(path: Path, kind: str, reading: ReadOptions, name: str) -> 
             if coded:
                 value_labels[column.name] = used
         columns.append(column)
-    table = Table(pl.DataFrame(columns), name=name, notes=notes, value_labels=value_labels)
+    described = {key: text for key, text in meta.column_names_to_labels.items() if text}
+    table = Table(
+        pl.DataFrame(columns),
+        name=name,
+        notes=notes,
+        value_labels=value_labels,
+        variable_labels=described,
+    )
     notice = f"Read as {PACKAGES[kind]}, with the file's own missing codes as missing."
     return Raw(table.noting(notice), PACKAGES[kind])
 

@@ -26,6 +26,7 @@ class Table:
     problems: Mapping[str, str] = field(default_factory=dict)  # why a column cannot be used as read
     unnamed: frozenset[str] = frozenset()  # columns whose names are ours
     value_labels: Mapping[str, Mapping[float, str]] = field(default_factory=dict)
+    variable_labels: Mapping[str, str] = field(default_factory=dict)
     periods: frozenset[str] = frozenset()  # labels such as 2020Q1 that stand for spans of time
     copies: Mapping[str, str] = field(
         default_factory=dict
@@ -90,6 +91,7 @@ class Table:
             notes=moved(self.notes),
             problems=moved(self.problems),
             value_labels=moved(self.value_labels),
+            variable_labels=moved(self.variable_labels),
             copies={names.get(a, a): names.get(b, b) for a, b in self.copies.items()},
         )
 

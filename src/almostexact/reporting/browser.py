@@ -13,6 +13,7 @@ import polars as pl
 from almostexact.errors import count, shorten
 from almostexact.matching.methods import METHODS
 from almostexact.reporting import tables
+from almostexact.reporting.edges import shown_levels
 from almostexact.reporting.findings import risk_text
 from almostexact.reporting.lookup import first_members, own_scores
 from almostexact.reporting.summary import Summary
@@ -44,6 +45,10 @@ def browser_of(study: Study, summary: Summary, room: int = MOST_BYTES) -> Browse
             summary, shuffled, repeat([]), "Their members were not saved, and are not shown.", room
         )
     design, groups = study.design, _random_groups(study)
+    for j, covariate in enumerate(design.encoder.covariates, 1):
+        if covariate.cuts is not None:
+            labels = shown_levels(covariate, study.options)
+            groups.replace_column(j, groups.to_series(j).replace(covariate.levels, labels))
     members = first_members(design, groups["group"].to_list(), PER_ARM, own_first=True)
     # The arms take turns, so that they stand side by side.
     turn = pl.int_range(pl.len()).over("group", "treated")

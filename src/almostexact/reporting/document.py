@@ -18,6 +18,8 @@ class Grid:
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     labels: int = 1  # leading columns that are words, not figures
+    spans: Sequence[tuple[str, int]] = ()  # a row above the header: titles, and their columns
+    indented: frozenset[int] = frozenset()  # rows that belong to one above them
 
 
 @dataclass(frozen=True)
@@ -77,25 +79,30 @@ def as_text(sections: Sequence[Section], width: int = WIDTH) -> str:
     )
 
 
-def _grid_html(grid: Grid) -> str:
-    def row(cells: Sequence[str], tag: str) -> str:
-        sides = ["left" if k < grid.labels else "right" for k in range(len(cells))]
-        pairs = zip(sides, map(html.escape, cells), strict=True)
+def _grid_html(grid: Grid, title: str) -> str:
+    """It may scroll sideways, so the keyboard must be able to reach it."""
+
+    def row(cells: Sequence[str], tag: str, indented: bool = False) -> str:
+        styles = [f"text-align:{'left' if k < grid.labels else 'right'}" for k in range(len(cells))]
+        styles[0] += ";padding-left:2em" if indented else ""
+        pairs = zip(styles, map(html.escape, cells), strict=True)
         return (
-            "<tr>"
-            + "".join(f'<{tag} style="text-align:{s}">{c}</{tag}>' for s, c in pairs)
-            + "</tr>"
+            f"<tr>{''.join(f'<{tag} style={style!r}>{cell}</{tag}>' for style, cell in pairs)}</tr>"
         )
 
-    body = "".join(row(cells, "td") for cells in grid.rows)
-    head = row(grid.header, "th")
-    return f'<div class="wide"><table><thead>{head}</thead><tbody>{body}</tbody></table></div>'
+    spans = "".join(f'<th colspan="{size}">{html.escape(text)}</th>' for text, size in grid.spans)
+    head = (f"<tr>{spans}</tr>" if spans else "") + row(grid.header, "th")
+    body = "".join(row(cells, "td", k in grid.indented) for k, cells in enumerate(grid.rows))
+    return (
+        f'<div class="wide" role="region" tabindex="0" aria-label="{html.escape(title)}">'
+        f"<table><thead>{head}</thead><tbody>{body}</tbody></table></div>"
+    )
 
 
 def as_html(sections: Sequence[Section], heading: str = "h4") -> str:
-    def part_html(part: str | Grid | Points) -> str:
+    def part_html(part: str | Grid | Points, title: str) -> str:
         if isinstance(part, Grid):
-            return _grid_html(part)
+            return _grid_html(part, title)
         if isinstance(part, Points):
             return (
                 "<ul>" + "".join(f"<li>{html.escape(item)}</li>" for item in part.items) + "</ul>"
@@ -104,6 +111,6 @@ def as_html(sections: Sequence[Section], heading: str = "h4") -> str:
 
     return "\n".join(
         f"<{heading}>{html.escape(section.title)}</{heading}>"
-        + "".join(map(part_html, section.parts))
+        + "".join(part_html(part, section.title) for part in section.parts)
         for section in sections
     )

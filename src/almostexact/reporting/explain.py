@@ -8,7 +8,9 @@ from almostexact.inference.design import Design
 from almostexact.inference.effects import figure
 from almostexact.inference.questions import Question
 from almostexact.matching.methods import METHODS
+from almostexact.options import Options
 from almostexact.reporting.document import paragraphs
+from almostexact.reporting.edges import shown_levels
 from almostexact.reporting.lookup import Group, Unit, first_members, own_scores
 from almostexact.study import Study
 
@@ -119,13 +121,15 @@ def why_unmatched(design: Design) -> str:
     return f"{who}{exact} and on {enough}" if exact else f"{who} on {enough}"
 
 
-def _value(unit: Unit, j: int, by_distance: bool) -> str:
+def _value(unit: Unit, j: int, options: Options) -> str:
     assert unit.completed is not None and unit.observed is not None
     covariate, code = unit.completed.covariates[j], int(unit.completed.codes[j, 0])
     if code == covariate.size:
         return f"{covariate.name} = missing"
-    value = covariate.levels[code]
-    if by_distance and covariate.values is not None:
+    value = (
+        covariate.levels[code] if covariate.cuts is None else shown_levels(covariate, options)[code]
+    )
+    if METHODS[options.method].by_distance and covariate.values is not None:
         value = f"{covariate.values[0]:.6g}"
     imputed = " (imputed)" if unit.observed.codes[j, 0] == covariate.size else ""
     return f"{covariate.name} = {value}{imputed}"
@@ -136,7 +140,7 @@ def _match(study: Study, unit: Unit, group: Group) -> list[str]:
     by_distance = METHODS[options.method].by_distance
     if study.design.strata is not None:
         dropped, lines = dropped[:-1], [_stratum(study.design, unit, "The group's")]
-    values = np.array([_value(unit, j, by_distance) for j in range(len(dropped))])
+    values = np.array([_value(unit, j, options) for j in range(len(dropped))])
     if not dropped.all():
         lines.append(f"Matched on: {listing(values[~dropped], _MOST_COVARIATES)}.")
     if dropped.any():

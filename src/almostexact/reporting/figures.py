@@ -18,7 +18,10 @@ from almostexact.inference.weights import ARMS
 from almostexact.matching.main_groups import MainGroups
 from almostexact.reporting import tables
 from almostexact.reporting.confidential import public_levels
+from almostexact.reporting.edges import shown_levels
 from almostexact.reporting.explain import averaged
+from almostexact.reporting.flow import flow_of
+from almostexact.reporting.summary import Summary, summary_of
 from almostexact.runtime.arrays import Floats
 from almostexact.study import Study
 
@@ -26,8 +29,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 NEED_OUTCOME = ("survival", "cates", "subgroups", "tradeoff")
-KINDS = ("importance", "matched_on", "balance", "overlap", *NEED_OUTCOME)
-NEED_ROWS = ("overlap", "subgroups", "tradeoff")
+KINDS = ("flow", "balance", "distribution", "overlap", "importance", "matched_on", *NEED_OUTCOME)
+NEED_ROWS = ("distribution", "overlap", "subgroups", "tradeoff")
+_POOLED_OVER = 3  # covariates
 _MOST_CATES = 20_000  # that an engine brings to the driver
 
 
@@ -38,14 +42,20 @@ def draw(
     by: str | None = None,
     fewest: int = 0,
     outcome: str | None = None,
+    covariate: str | None = None,
 ) -> tuple["Figure", list[str]]:
     """The figure, and warnings. With `fewest`, it shows nothing of fewer units."""
-    from almostexact.reporting import plots
+    from almostexact.reporting import distribution_plot, plots
 
-    if by is not None and kind != "subgroups":
-        raise InputError(
-            f"{option('by')} is for the plot of subgroups, not of {kind}. Leave it out."
-        )
+    for name, value, own in (("by", by, "subgroups"), ("covariate", covariate, "distribution")):
+        if value is not None and kind != own:
+            raise InputError(
+                f"{option(name)} is for the plot of {own}, not of {kind}. Leave it out."
+            )
+    if kind == "flow":
+        return flow(study, summary_of(study), estimand, outcome), []
+    if kind == "distribution":
+        return distribution_plot.distribution(study, estimand, covariate), []
     if kind == "balance":
         return plots.balance(balances(study, [estimand])[0]), []
     if kind == "overlap":
@@ -59,6 +69,11 @@ def draw(
     if kind == "tradeoff":
         table = _spaced(tradeoff(study.estimation(outcome=name), question), fewest)
         return plots.tradeoff(table, estimand, words), []
+    if kind == "cates" and pools_cates(study, name):
+        names = _few_levels(study)[:_POOLED_OVER]
+        each = {own: _subgroups(study, own, question, name, fewest)[0] for own in names}
+        risk = words if name in study.options.events else f"risk of {name}"
+        return plots.pooled_cates(each, study.effects([question], name)[0].estimate, risk), []
     if kind == "cates":
         cates, sampled = _cates(study, name, estimand)
         return plots.cates(cates, words, WHOM[estimand], sampled, fewest), []
@@ -67,14 +82,38 @@ def draw(
         raise InputError(
             f"No covariate has 2 to 10 levels. Name the subgroups' column with {option('by')}."
         )
+    table, cautions = _subgroups(study, by, question, name, fewest)
+    return plots.subgroups(table, by, estimand, words), cautions
+
+
+def flow(study: Study, summary: Summary, estimand: str, outcome: str | None) -> "Figure":
+    """The arms are named as in `summary`, which may withhold their labels."""
+    from almostexact.reporting import flow_plot
+
+    name = study.outcome_name(outcome) if outcome or study.options.outcome else None
+    return flow_plot.flow(flow_of(study, summary, estimand, name))
+
+
+def pools_cates(study: Study, outcome: str) -> bool:
+    """In a small group a difference in risk is -1, 0 or 1, so their histogram would say nothing."""
+    if study.rows is None or not study.design.counts.groups or not _few_levels(study):
+        return False
+    return outcome in study.options.events or study.estimation(outcome=outcome).outcome.binary
+
+
+def _subgroups(
+    study: Study, by: str, question: Question, outcome: str, fewest: int
+) -> tuple[pl.DataFrame, list[str]]:
     subgroups = Subgroups.of(study.design, by)
-    table, cautions = subgroup_effects(study.estimation(outcome=name), subgroups, question)
-    if fewest and subgroups.covariate.cuts is not None:
-        labels = public_levels(study.design, subgroups)
-        table = table.replace_column(
-            0, table.to_series().replace(subgroups.covariate.levels, labels)
-        )
-    return plots.subgroups(table.filter(pl.col("n") >= fewest), by, estimand, words), cautions
+    table, cautions = subgroup_effects(study.estimation(outcome=outcome), subgroups, question)
+    if (covariate := subgroups.covariate).cuts is not None:
+        labels = pl.Series(shown_levels(covariate, study.options), dtype=pl.String)
+        if fewest and not (public := public_levels(study.design, subgroups)).equals(
+            covariate.levels
+        ):
+            labels = public
+        table = table.replace_column(0, table.to_series().replace(covariate.levels, labels))
+    return table.filter(pl.col("n") >= fewest), cautions
 
 
 def _survival(study: Study, name: str, estimand: str, fewest: int) -> "Figure":
@@ -125,11 +164,11 @@ def _inputs(study: Study) -> pl.DataFrame:
     return table if study.options.propensity is None else table.head(-1)
 
 
-def usual_subgroups(study: Study) -> str | None:
-    """The most important covariate that has few levels."""
+def _few_levels(study: Study) -> list[str]:
+    """Such covariates, the most important first."""
     few = _inputs(study).filter(pl.col("levels").is_between(2, 10), ~pl.col("screened"))
-    return (
-        None
-        if few.is_empty()
-        else few.sort("loss", descending=True, maintain_order=True)["covariate"][0]
-    )
+    return few.sort("loss", descending=True, maintain_order=True)["covariate"].to_list()
+
+
+def usual_subgroups(study: Study) -> str | None:
+    return next(iter(_few_levels(study)), None)

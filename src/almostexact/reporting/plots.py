@@ -1,6 +1,6 @@
 """The plots. Each takes a table and gives a matplotlib figure that no window owns."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import reduce
 from typing import Any
 
@@ -20,7 +20,7 @@ from almostexact.runtime.arrays import Floats
 
 BLUE, ORANGE, GREY = "#1f5f8b", "#c8641e", "#8a8f98"
 _MOST_LINES = 25
-_WIDTH = 5.2  # inches: narrow enough for its text to be read on a phone
+WIDTH = 5.2  # inches: narrow enough for its text to be read on a phone
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}  # users' text is never mathematics
 _STAGES: dict[str, dict[str, Any]] = {
     "smd_before": {"marker": "o", "color": ORANGE, "markerfacecolor": "white"},
@@ -34,7 +34,7 @@ def label_text(text: object, most: int = 26) -> str:
 
 
 def frame(title: str, x_label: str, height: float = 3.2) -> tuple[Figure, Axes]:
-    figure = Figure(figsize=(_WIDTH, height), layout="constrained")
+    figure = Figure(figsize=(WIDTH, height), layout="constrained")
     axes = figure.subplots()
     figure.suptitle(title, x=0.01, ha="left", fontsize=12, fontweight="bold", **PLAIN)
     axes.set_xlabel(x_label, **PLAIN)
@@ -46,8 +46,10 @@ def _lines(title: str, x_label: str, labels: Sequence[object], of: int = 0) -> t
     """A frame with a line for each label, the first on top."""
     if of > len(labels):
         title += f" ({len(labels)} of {of})"
-    figure, axes = frame(title, x_label, 1.3 + 0.25 * max(len(labels), 3))
-    axes.set_yticks(range(len(labels)), [label_text(label) for label in labels], **PLAIN)
+    line, size = (0.25, 10) if len(labels) <= _MOST_LINES else (0.15, 8)
+    figure, axes = frame(title, x_label, 1.3 + line * max(len(labels), 3))
+    texts = [label_text(label, 26 if size == 10 else 34) for label in labels]
+    axes.set_yticks(range(len(labels)), texts, fontsize=size, **PLAIN)
     axes.set_ylim(max(len(labels), 1) - 0.4, -0.6)
     axes.tick_params(axis="y", length=0, pad=7)
     axes.grid(axis="x", color="#e6e8eb")
@@ -99,10 +101,9 @@ def balance(table: pl.DataFrame) -> Figure:
     stages = [name for name in _STAGES if name in table.columns]
     worst = [worst_lines(table, name).select("covariate", pl.col(name).abs()) for name in stages]
     every = reduce(lambda a, b: a.join(b, on="covariate", maintain_order="left"), worst)
-    shown = every.top_k(_MOST_LINES, by=pl.max_horizontal(stages))
-    shown = shown.sort("smd_before", "covariate", descending=True, nulls_last=True)
+    shown = every.sort("smd_before", "covariate", descending=True, nulls_last=True)
     figure, axes = _lines(
-        "Balance", "Absolute standardised difference", shown["covariate"].to_list(), every.height
+        "Balance", "Absolute standardised difference", shown["covariate"].to_list()
     )
     rows, values = np.arange(shown.height), shown.select(stages).to_numpy().T
     axes.hlines(rows, np.fmin.reduce(values), np.fmax.reduce(values), color="#c9cdd3")
@@ -188,29 +189,53 @@ def cates(
 def subgroups(table: pl.DataFrame, by: str, estimand: str, outcome: str) -> Figure:
     """`table` has the subgroups' labels in its first column."""
     shown = table.head(2 * _MOST_LINES)
-    labels = ["(missing)" if label is None else label for label in shown.to_series()]
     title = f"{estimand.upper()} by {label_text(by, 30)}"
     figure, axes = _lines(
-        title, f"Effect on {label_text(outcome)}, 95% interval", labels, table.height
+        title, f"Effect on {label_text(outcome)}, 95% interval", _labels(shown), table.height
     )
-    for line, row in enumerate(shown.iter_rows(named=True)):
-        if row["se"] is not None:
-            axes.hlines(line, row["ci_low"], row["ci_high"], color=BLUE)
-            axes.plot(row["estimate"], line, "o", color=BLUE)
-        words = count(row["n"], "unit") + (": too few" if row["se"] is None else "")
-        axes.text(
-            1.02,
-            line,
-            words,
-            va="center",
-            fontsize=9,
-            color="#555",
-            transform=axes.get_yaxis_transform(),
-        )
-    axes.axvline(0, color=GREY, linewidth=0.8)
+    _intervals(axes, shown, 0)
     if table.height and (p_value := table["p_heterogeneity"][0]) is not None:
         axes.set_title(f"Test of equal effects: p {p_text(p_value)}", fontsize=9, loc="left")
     return figure
+
+
+def pooled_cates(tables: Mapping[str, pl.DataFrame], overall: float | None, outcome: str) -> Figure:
+    """The effect in each level of a few covariates, each with a table as `subgroups` takes it."""
+    labels = [label for name, table in tables.items() for label in (name, *_labels(table))]
+    figure, axes = _lines(
+        "Effects by the most important covariates",
+        f"Difference in {label_text(outcome, 34)}",
+        labels,
+    )
+    line = 0
+    for table in tables.values():
+        axes.get_yticklabels()[line].set_fontweight("bold")
+        if table.height and (p_value := table["p_heterogeneity"][0]) is not None:
+            _beside(axes, line, f"p {p_text(p_value)}")
+        _intervals(axes, table, line + 1)
+        line += table.height + 1
+    if overall is not None:
+        axes.axvline(overall, color=ORANGE, linestyle="--", linewidth=1, label="overall effect")
+        figure.legend(loc="outside lower center", frameon=False)
+    return figure
+
+
+def _labels(table: pl.DataFrame) -> list[object]:
+    return ["(missing)" if label is None else label for label in table.to_series()]
+
+
+def _beside(axes: Axes, line: int, words: str) -> None:
+    place = axes.get_yaxis_transform()
+    axes.text(1.02, line, words, va="center", fontsize=9, color="#555", transform=place)
+
+
+def _intervals(axes: Axes, table: pl.DataFrame, first: int) -> None:
+    for line, row in enumerate(table.iter_rows(named=True), first):
+        if row["se"] is not None:
+            axes.hlines(line, row["ci_low"], row["ci_high"], color=BLUE)
+            axes.plot(row["estimate"], line, "o", color=BLUE)
+        _beside(axes, line, count(row["n"], "unit") + (": too few" if row["se"] is None else ""))
+    axes.axvline(0, color=GREY, linewidth=0.8)
 
 
 def tradeoff(table: pl.DataFrame, estimand: str, outcome: str) -> Figure:

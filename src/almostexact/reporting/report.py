@@ -3,100 +3,121 @@
 import base64
 import hashlib
 import html
-import io
-import warnings
+from collections.abc import Sequence
 from importlib import resources
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
+from almostexact import __version__
 from almostexact.comparisons import Comparisons
 from almostexact.diagnostics.sensitivity import sensitivity
-from almostexact.errors import listing, shorten
-from almostexact.reporting import browser, figures, findings, methods, overview, text
+from almostexact.errors import count, listing, shorten
+from almostexact.reporting import browser, calls, findings, overview, table1, text, trust
 from almostexact.reporting.confidential import FEWEST_SHOWN, confidential_summary
 from almostexact.reporting.document import Points, Section, as_html
+from almostexact.reporting.methods import Methods
+from almostexact.reporting.pictures import Picture, pictures
 from almostexact.reporting.summary import Summary, of_each_outcome, summary_of
-from almostexact.runtime import progress
 from almostexact.study import Study
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+Parts = dict[str, str]  # of the page, by their names in its table of contents
 
-CAPTIONS = {
-    "importance": "The share of importance that a match gives up by ignoring the covariate.",
-    "matched_on": "Important covariates are kept for all or most units; the weakest go first.",
-    "balance": "The gap between the arms in standard deviations. Left of the dotted line is good.",
-    "overlap": "The propensity score in each arm. Where only one arm has units, the data cannot "
-    "show an effect. Thin lines part the strata.",
-    "survival": "Weighted Kaplan-Meier curves, without adjustment. The bands are 95% intervals for "
-    "each curve at each time; they can overlap where the arms do differ.",
-    "cates": "Each treated unit's group effect, which is noisy in a small group. The end bars "
-    "hold the tails.",
-    "subgroups": "The adjusted effect in each subgroup. With many subgroups, some differ by chance.",
-    "tradeoff": "The effect and its 95% interval when only matches up to the loss shown are used.",
-}
+
+class Report(NamedTuple):
+    html: str
+    pictures: Sequence[Sequence[Picture]]  # of each comparison
+    methods: Methods
 
 
 def _asset(name: str) -> str:
     return resources.files("almostexact.reporting").joinpath("page", name).read_text("utf-8")
 
 
-def render(study: Study | Comparisons, confidential: bool = False, by: str | None = None) -> str:
+def render(study: Study | Comparisons, confidential: bool = False, by: str | None = None) -> Report:
     if isinstance(study, Comparisons):
         return _of_arms(study, confidential, by)
     summary = summary_of(study)
     found = None if confidential else browser.browser_of(study, summary)
     shown = confidential_summary(summary) if confidential else summary
-    body = _opening(shown, findings.finding(shown)) + _results(study, shown, confidential, by, "h2")
+    drawn, methods = pictures(study, shown, confidential, by), _methods(study, [shown])
+    parts = _results(study, shown, confidential, drawn, "h2")
     if found is None or summary["groups"]:
-        body += _groups(found and [found.sampled], found and found.data)
-    return _document(shown, body + _closing(shown, [methods.paragraph(shown)], shown["notices"]))
+        parts["Groups"] = _groups(found and [found.sampled], found and found.data)
+    checks = trust.as_html(list(trust.checks(study, shown)))
+    opening = _opening(shown, findings.finding(shown), checks)
+    page = _document(shown, opening, parts | _closing(shown, methods, shown["notices"]))
+    return Report(page, [drawn], methods)
 
 
-def _of_arms(study: Comparisons, confidential: bool, by: str | None) -> str:
+def _of_arms(study: Comparisons, confidential: bool, by: str | None) -> Report:
     shown = overview.overview_of(study)
     if confidential:
         shown = overview.with_arms(shown, list(map(confidential_summary, shown["arms"].values())))
-    body = _opening(shown, overview.finding(shown)) + as_html(overview.comparisons(shown), "h2")
+    parts, checks, drawn = {"Effects": as_html(overview.comparisons(shown), "h2")}, "", []
     said, data, room = [], [], browser.MOST_BYTES // len(study.studies)
     for own, (label, summary) in zip(study.studies, shown["arms"].items(), strict=True):
         heading = f"{shown['treatment']} = {label}, against {shown['control_label']}"
-        body += as_html([Section(heading, [findings.finding(summary)])], "h2")
-        body += _results(own, summary, confidential, by, "h3")
+        checks += (
+            f"<h3>{html.escape(heading)}</h3>{trust.as_html(list(trust.checks(own, summary)))}"
+        )
+        drawn.append(pictures(own, summary, confidential, by))
+        results = _results(own, summary, confidential, drawn[-1], "h3").values()
+        opening = as_html([Section(heading, [findings.finding(summary)])], "h2")
+        parts[f"Arm {label}"] = opening + "".join(results)
         if not confidential:
             found = browser.browser_of(own, summary, room)
             said.append(f"{label}: {found.sampled}")
             data.append(found.data | {"arm": shorten(label)})
-    arms = shown["arms"].values()
-    paragraphs = [*map(methods.paragraph, arms), methods.SEVERAL_ARMS]
+    arms = list(shown["arms"].values())
+    methods = _methods(study.studies[0], arms)
     notices = overview.by_arm(list(shown["arms"]), [own["notices"] for own in arms])
-    return _document(shown, body + _groups(said, data) + _closing(shown, paragraphs, notices))
+    parts |= {"Groups": _groups(said, data)} | _closing(shown, methods, notices)
+    page = _document(shown, _opening(shown, overview.finding(shown), checks), parts)
+    return Report(page, drawn, methods)
+
+
+def _methods(study: Study, summaries: list[Summary]) -> Methods:
+    recorded = study.source.provenance
+    version = __version__ if recorded is None else recorded["versions"]["almostexact"]
+    return Methods(summaries, study.options, version)
 
 
 def _results(
-    study: Study, summary: Summary, confidential: bool, by: str | None, heading: str
-) -> str:
+    study: Study, summary: Summary, confidential: bool, drawn: Sequence[Picture], heading: str
+) -> Parts:
     sections = []
-    for own in of_each_outcome(summary) if summary["groups"] else ():
-        effects, hidden = findings.effects(own), sensitivity(study, "att", own["outcome"])
-        sections.append(Section(effects.title, [*effects.parts, str(hidden)]))
-    pictures = "".join(_plots(study, summary, confidential, by))
-    body = as_html([*sections, text.who(summary), text.matched_on(summary)], heading)
-    return f'{body}<{heading}>Plots</{heading}><div class="plots">{pictures}</div>'
+    for place, own in enumerate(of_each_outcome(summary) if summary["groups"] else ()):
+        effects = findings.effects(own)  # the first outcome's sensitivity is among the checks
+        hidden = [str(sensitivity(study, "att", own["outcome"]))] if place else []
+        sections.append(Section(effects.title, [*effects.parts, *hidden]))
+    baseline = [] if confidential or study.rows is None else [table1.section(study, "att")]
+    images = "".join(picture.as_html() for picture in drawn)
+    return {
+        "Effects": as_html(sections, heading),
+        "Matching": as_html([text.who(summary), text.matched_on(summary)], heading),
+        "Table 1": as_html(baseline, heading),
+        "Plots": f'<{heading}>Plots</{heading}><div class="plots">{images}</div>',
+    }
 
 
 def _groups(said: list[str] | None, data: object) -> str:
     if not said:
         left_out = (
             "This report is for a confidential study. It leaves out all row-level data: the groups, "
-            "their members, notes that quote the data, and any value, label, subgroup or bar of "
-            f"under {FEWEST_SHOWN} units."
+            "their members, Table 1, notes that quote the data, and any value, label, subgroup or "
+            f"bar of under {FEWEST_SHOWN} units."
         )
         return as_html([Section("Matched groups", [left_out])], "h2")
     script = f'<script type="application/json" id="data">{browser.as_script(data)}</script>'
     return as_html([Section("Matched groups", said)], "h2") + _asset("browser.html") + script
 
 
-def _document(summary: Summary, body: str) -> str:
+def _document(summary: Summary, opening: str, parts: Parts) -> str:
+    named = list(enumerate(name for name, part in parts.items() if part))
+    links = "".join(
+        f'<a href="#part-{k}">{html.escape(shorten(name, 24))}</a>' for k, name in named
+    )
+    body = "".join(f'<section id="part-{k}">{parts[name]}</section>' for k, name in named)
+    body = f'{opening}<nav aria-label="Contents">{links}</nav>{body}'
     script = _asset("browser.js")
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     policy = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; "
@@ -120,67 +141,35 @@ def _title(summary: Summary) -> str:
     )
 
 
-def _opening(summary: Summary, finding: str) -> str:
-    parts = [
-        f'<p class="kicker">{html.escape(text.title(summary))}</p>',
-        f"<h1>{html.escape(_title(summary))}</h1>",
+def _opening(summary: Summary, finding: str, checks: str) -> str:
+    """No one can read the finding without seeing that there are warnings."""
+    warnings, alert, warned = summary["warnings"], "", ""
+    if warnings:
+        kinds = dict.fromkeys(shorten(own.split(":")[0].split(". ")[0], 60) for own in warnings)
+        noun = "warning" if len(warnings) == 1 else count(len(warnings), "warning")
+        words = f"Read the {noun} below before you use this finding: {'; '.join(kinds)}."
+        alert = f'<p class="alert">{html.escape(words)}</p>'
+        listed = as_html([Section("Warnings", [Points(warnings)])], "h3")
+        warned = f'<aside class="warnings">{listed}</aside>'
+    return (
+        f'<p class="kicker">{html.escape(text.title(summary))}</p>'
+        f"<h1>{html.escape(_title(summary))}</h1>{alert}"
+        f'<p class="finding">{html.escape(finding)}</p><h2>Can it be trusted?</h2>{warned}{checks}'
+    )
+
+
+def _closing(summary: Summary, methods: Methods, notices: list[str]) -> Parts:
+    described = [
+        Section("Methods", methods.paragraphs),
+        Section("References", [Points(methods.references)]),
     ]
-    if summary["warnings"]:
-        warned = as_html([Section("Warnings", [Points(summary["warnings"])])], "h2")
-        parts.append(f'<aside class="warnings">{warned}</aside>')
-    return "".join([*parts, f'<p class="finding">{html.escape(finding)}</p>'])
-
-
-def _plots(study: Study, summary: Summary, confidential: bool, by: str | None) -> list[str]:
-    kinds = list(figures.KINDS)
-    if not (summary["effects"] and summary["groups"]):
-        kinds = [kind for kind in kinds if kind not in figures.NEED_OUTCOME]
-    if study.rows is None and by is None:
-        kinds = [kind for kind in kinds if kind not in figures.NEED_ROWS]
-    if study.options.propensity is None:
-        kinds = [kind for kind in kinds if kind != "overlap"]
-    by = figures.usual_subgroups(study) if by is None else by
-    kinds = [kind for kind in kinds if by or kind != "subgroups"]
-    wanted = [
-        (kind, outcome)
-        for kind in kinds
-        for outcome in (study.options.events if kind == "survival" else [study.options.outcome])
-    ]
-    drawn: list[str] = []
-    for kind, outcome in wanted:
-        progress.advance("Drawing the report", len(drawn), len(wanted))
-        fewest = FEWEST_SHOWN if confidential else 0
-        figure, cautions = figures.draw(
-            study, kind, "att", by if kind == "subgroups" else None, fewest, outcome
-        )
-        drawn.append(picture(figure, " ".join([CAPTIONS[kind], *cautions])))
-    progress.advance("Drawing the report", 1, 1)
-    return drawn
-
-
-def picture(figure: "Figure", caption: str) -> str:
-    import matplotlib
-
-    drawing = io.BytesIO()
-    # Text stays text, so the browser's fonts draw any script that matplotlib's lack.
-    with (
-        matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": ""}),
-        warnings.catch_warnings(),
-    ):
-        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        figure.savefig(
-            drawing, format="svg", metadata=dict.fromkeys(["Date", "Creator", "Format", "Type"])
-        )
-    source = "data:image/svg+xml;base64," + base64.b64encode(drawing.getvalue()).decode()
-    title = html.escape(figure.get_suptitle())
-    words = f"<figcaption>{html.escape(caption)}</figcaption>"
-    return f'<figure><img alt="{title}" src="{source}">{words}</figure>'
-
-
-def _closing(summary: Summary, paragraphs: list[str], notices: list[str]) -> str:
-    sections = [Section("Methods", paragraphs)]
-    if notices:
-        sections.append(Section("Notes", [Points(notices)]))
-    calls = filter(None, [methods.command(summary), methods.python_call(summary)])
-    repeat = "".join(f"<pre>{html.escape(call)}</pre>" for call in calls)
-    return f'{as_html(sections, "h2")}<h2>To repeat this run</h2><div class="calls">{repeat}</div>'
+    bibtex = (
+        f"<details><summary>As BibTeX</summary><pre>{html.escape(methods.bibtex())}</pre></details>"
+    )
+    written = filter(None, [calls.command(summary), calls.python_call(summary)])
+    repeat = "".join(f"<pre>{html.escape(call)}</pre>" for call in written)
+    return {
+        "Methods": as_html(described, "h2") + bibtex,
+        "Notes": as_html([Section("Notes", [Points(notices)])] if notices else [], "h2"),
+        "To repeat": f'<h2>To repeat this run</h2><div class="calls">{repeat}</div>',
+    }

@@ -9,7 +9,7 @@ import polars as pl
 
 from almostexact.diagnostics.balance import balances, worst_lines
 from almostexact.diagnostics.checks import warnings_of
-from almostexact.diagnostics.overlap import without_counterpart
+from almostexact.diagnostics.overlap import in_strata, without_counterpart
 from almostexact.errors import listing, option
 from almostexact.inference.design import Design
 from almostexact.inference.questions import Question
@@ -71,6 +71,7 @@ def _summary(study: Study) -> Summary:
     if design.strata is not None:
         control, treated = without_counterpart(design).sum(axis=0).tolist()
         summary |= {"no_counterpart_treated": treated, "no_counterpart_control": control}
+        summary["strata"] = int(in_strata(design).all(axis=1).sum())  # that have both arms
     if design.sharded is not None:
         summary["settings"]["engine"], summary["shards"] = study.engine, design.sharded.shards
     return summary

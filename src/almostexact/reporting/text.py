@@ -105,14 +105,17 @@ def inputs(summary: Summary) -> list[dict[str, Any]]:
     return summary["covariates"][: -1 if stratum(summary) else None]
 
 
+def largest_difference(summary: Summary, key: str) -> float:
+    return max(abs(c[key] or 0) for c in summary["covariates"] if not c["screened"])
+
+
 def calibration(summary: Summary) -> str:
-    used = [c for c in summary["covariates"] if not c["screened"]]
-    matched, after = (max(abs(c[key] or 0) for c in used) for key in ("smd_matched", "smd_after"))
-    opening = f"Matching left a largest gap of {matched:.2f}"
+    matched, after = (largest_difference(summary, key) for key in ("smd_matched", "smd_after"))
+    opening = f"Matching left a largest SMD of {matched:.2f}"
     if after < 0.005:
-        return f"{opening}, and calibrating the weights closed every gap."
+        return f"{opening}, and calibrating the weights removed every difference."
     return (
-        f"{opening}, and calibrating the weights brought every gap within "
+        f"{opening}, and calibrating the weights brought every SMD within "
         f"{math.ceil(after * 100) / 100:.2f}. Exact balance was impossible, or would have cost over "
         "half of the effective sample."
     )
@@ -121,9 +124,9 @@ def calibration(summary: Summary) -> str:
 def matched_on(summary: Summary) -> Section:
     by_distance = METHODS[summary["method"]].by_distance
     ranked = sorted(inputs(summary), key=lambda c: (c["screened"], -c["loss"], c["covariate"]))
-    gaps = {"smd_before": "gap before", "smd_after": "gap after"}
+    gaps = {"smd_before": "SMD before", "smd_after": "SMD after"}
     if summary["settings"].get("balance"):
-        gaps = {"smd_before": "gap before", "smd_matched": "matched", "smd_after": "calibrated"}
+        gaps = {"smd_before": "SMD before", "smd_matched": "matched", "smd_after": "calibrated"}
 
     def sizes(c: dict[str, Any]) -> list[str]:
         return ["-" if c[key] is None else f"{math.fabs(c[key]):.2f}" for key in gaps]
@@ -139,7 +142,7 @@ def matched_on(summary: Summary) -> Section:
         for c in ranked[:_MOST_COVARIATES]
     ]
     if own := stratum(summary):
-        cells = [shorten(own["covariate"], 32), f"{own['levels']} strata", "never dropped"]
+        cells = [shorten(own["covariate"], 32), f"{summary['strata']} strata", "never dropped"]
         rows.insert(0, [*cells, percent(own["share_matched_on"]), *sizes(own)])
     header = ["covariate", "levels", "loss if dropped", "matched on", *gaps.values()]
     source = {
@@ -149,7 +152,7 @@ def matched_on(summary: Summary) -> Section:
     }.get(summary["importance"], "share of the covariates' power to predict the outcome")
     lines = [
         f"Loss is the {source} that a match gives up. 'Matched on' is the share of matched units "
-        "that kept the covariate. A gap is the difference between the arms in standard deviations, "
+        "that kept the covariate. An SMD is the difference between the arms in standard deviations, "
         "for the ATT; under 0.1 is good."
     ]
     if summary["groups"]:

@@ -50,11 +50,15 @@ def flush(path: Path) -> None:
 
 
 def write_text(path: Path, text: str) -> None:
+    write_bytes(path, text.encode("utf-8", "backslashreplace"))
+
+
+def write_bytes(path: Path, content: bytes) -> None:
     with writing_to(path):
         path.parent.mkdir(parents=True, exist_ok=True)
         partial = path.with_name(staging_name())
         try:
-            partial.write_text(text, "utf-8", "backslashreplace", newline="\n")
+            partial.write_bytes(content)
             flush(partial)
             os.replace(partial, path)
         finally:

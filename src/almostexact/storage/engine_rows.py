@@ -68,7 +68,6 @@ def write(study: Study, staging: Path, common: Partitioned[Ints] | None) -> Mani
     sizes["data"] = _write_parts(engine.stream(engine.input_chunks()), {}, staging / "data.parquet")
     counts = design.row_counts
     return {
-        "version": 2,
         "options": keys.write_options(study.options),
         "table": {
             "name": table.name,

@@ -16,6 +16,7 @@ from typing import Any
 
 from almostexact import __version__
 from almostexact.errors import InputError, listing
+from almostexact.reading.stamps import sha256
 from almostexact.runtime.disk import writing_to
 from almostexact.runtime.locks import locked
 from almostexact.runtime.writing import STAGING, flush, staging_name
@@ -34,6 +35,9 @@ _PART = re.compile(
     r"-[0-9a-f]{16}\.(parquet|npz)"
 )
 _ARM = re.compile(r"^arm\d+-")
+_FURTHER = re.compile(
+    r"(arm\d+-)?(balance|weights|table1|effects|methods|references|provenance|figure-\w+)\.[a-z]+"
+)
 
 Manifest = dict[str, Any]
 
@@ -49,11 +53,6 @@ def exports_of(engine: str, arms: int = 0) -> list[str]:
         *([arm_prefix(k) + name for k in range(arms) for name in tables] or tables),
         *_SUMMARIES,
     ]
-
-
-def _digest(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def _seal(manifest: Manifest) -> str:
@@ -102,36 +101,29 @@ def check_destination(folder: Path, inputs: Sequence[Path], exports: Sequence[st
 def save(
     folder: Path,
     inputs: Sequence[Path],
-    write: Callable[[Path], Manifest],
+    write: Callable[[Path, Path], Manifest],
     exports: Sequence[str],
-) -> None:
-    """`write` fills a staging folder with the exports and the parts, and describes the study."""
+) -> list[str]:
+    """`write` fills a staging folder with the exports and the parts, and describes the study.
+
+    It fills a second folder with further exports. One of those gives way to a file of the user's that
+    has its name, and such names are returned.
+    """
     with writing_to(folder), _held(folder):
         check_destination(folder, inputs, exports)
         earlier = _our_manifest(folder) or {}
         staging = folder / staging_name()
-        staging.mkdir()
+        (further := staging / "further").mkdir(parents=True)
         try:
-            manifest = {
-                "format": FORMAT,
-                "written_by": __version__,
-                **write(staging),
-            }
-            manifest["exports"] = list(exports)
-            manifest["parts"] = {
-                part.stem: _rename(part)
-                for part in sorted(staging.iterdir())
-                if part.name not in exports
-            }
-            manifest = json.loads(json.dumps(manifest))
-            (staging / MANIFEST).write_text(
-                json.dumps(manifest | {"sha256": _seal(manifest)}, indent=1), "utf-8"
-            )
-            for path in staging.iterdir():
-                flush(path)
-            current = [part["file"] for part in manifest["parts"].values()]
-            for name in (*current, MANIFEST, *exports):
-                os.replace(staging / name, folder / name)
+            manifest = {"format": FORMAT, "written_by": __version__, **write(staging, further)}
+            names = sorted(path.name for path in further.iterdir())
+            kept = [name for name in names if _is_users(folder / name, earlier, inputs)]
+            free = [name for name in names if name not in kept]
+            for name in free:
+                (further / name).rename(staging / name)
+            shutil.rmtree(further)
+            exports = [*exports, *free]
+            _switch(staging, folder, manifest | {"exports": exports}, earlier, inputs)
         except FileNotFoundError:
             if staging.exists():
                 raise
@@ -141,16 +133,40 @@ def save(
             ) from None
         finally:
             shutil.rmtree(staging, ignore_errors=True)
-        outdated = {part["file"] for part in earlier.get("parts", {}).values()} - set(current)
-        known = {*EXPORTS["memory"], *EXPORTS["duckdb"]}
-        stale = {name for name in earlier.get("exports", ()) if _ARM.sub("", name) in known} - set(
-            exports
-        )
-        for path in folder.iterdir():
-            if path.name in stale or (path.name in outdated and _PART.fullmatch(path.name)):
-                path.unlink()
-            elif path.name.startswith(STAGING):  # left by a run that was killed
-                shutil.rmtree(path, ignore_errors=True)
+    return kept
+
+
+def _is_users(path: Path, earlier: Manifest, inputs: Sequence[Path]) -> bool:
+    ours = path.name in earlier.get("exports", ()) and path.resolve() not in inputs
+    return os.path.lexists(path) and not ours
+
+
+def _switch(
+    staging: Path, folder: Path, manifest: Manifest, earlier: Manifest, inputs: Sequence[Path]
+) -> None:
+    """Move the new study in, and remove what is left of the earlier one."""
+    exports = manifest["exports"]
+    parts = {own.stem: _rename(own) for own in sorted(staging.iterdir()) if own.name not in exports}
+    manifest = json.loads(json.dumps(manifest | {"parts": parts}))
+    sealed = json.dumps(manifest | {"sha256": _seal(manifest)}, indent=1)
+    (staging / MANIFEST).write_text(sealed, "utf-8")
+    for path in staging.iterdir():
+        flush(path)
+    current = [*(part["file"] for part in parts.values()), MANIFEST, *exports]
+    for name in current:
+        os.replace(staging / name, folder / name)
+    known = {*EXPORTS["memory"], *EXPORTS["duckdb"]}
+    old = {own["file"] for own in earlier.get("parts", {}).values() if _PART.fullmatch(own["file"])}
+    old |= {
+        name
+        for name in earlier.get("exports", ())
+        if _ARM.sub("", name) in known or _FURTHER.fullmatch(name)
+    }
+    for path in folder.iterdir():
+        if path.name in old.difference(current) and path.resolve() not in inputs:
+            path.unlink()
+        elif path.name.startswith(STAGING):  # this run's, or left by one that was killed
+            shutil.rmtree(path, ignore_errors=True)
 
 
 def _held(folder: Path) -> AbstractContextManager[None]:
@@ -161,7 +177,7 @@ def _held(folder: Path) -> AbstractContextManager[None]:
 
 
 def _rename(part: Path) -> dict[str, str]:
-    digest = _digest(part)
+    digest = sha256(part)
     return {
         "file": part.rename(part.with_stem(f"{part.stem}-{digest[:16]}")).name,
         "sha256": digest,
@@ -195,6 +211,6 @@ def open_study(folder: Path) -> tuple[Manifest, dict[str, Path]]:
         path = parts[role] = folder / part["file"]
         if not _PART.fullmatch(part["file"]) or not path.is_file():
             raise damaged(folder, f"{part['file']} is missing")
-        if _digest(path) != part["sha256"]:
+        if sha256(path) != part["sha256"]:
             raise damaged(folder, f"{part['file']} was changed")
     return manifest, parts

@@ -14,9 +14,9 @@ from almostexact.encoding.data import Covariate
 from almostexact.importance.importance import Importance
 from almostexact.importance.loss import Loss
 from almostexact.options import Options, split_outcomes
-from almostexact.options.declaration import declared
 from almostexact.reading.read_options import ReadOptions
 from almostexact.runtime.arrays import Bools, Floats, Ints
+from almostexact.study import Source
 
 OPTIONS = (
     *("treatment", "outcome", "covariates", "id", "treated", "cluster", "method", "weights"),
@@ -37,22 +37,31 @@ def _tuples(value: Any) -> Any:
     return tuple(value) if isinstance(value, list) else value
 
 
-def needs_format_3(options: Options) -> bool:
-    """Any other study is written in an earlier format, which earlier releases can open."""
-    values, defaults = options.as_dict(), declared(options)
-    changed = any(values[key] != defaults[key][0] for key in FORMAT_3_OPTIONS)
-    return changed or bool(options.more_outcomes)
-
-
 def write_options(options: Options) -> dict[str, Any]:
-    keys = (*OPTIONS, *FORMAT_3_OPTIONS) if needs_format_3(options) else OPTIONS
-    return {key: options.as_dict()[key] for key in keys}
+    return {key: options.as_dict()[key] for key in (*OPTIONS, *FORMAT_3_OPTIONS)}
 
 
 def read_options(stored: Mapping[str, Any]) -> Options:
     keys = (*OPTIONS, *FORMAT_3_OPTIONS)
     values = {key: _tuples(stored[key]) for key in keys if key in stored}
     return Options(**values | split_outcomes(values["outcome"]))
+
+
+def write_source(source: Source) -> dict[str, Any]:
+    return {
+        "variable_labels": source.variable_labels,
+        "value_labels": {name: list(own.items()) for name, own in source.value_labels.items()},
+        "exclusions": source.exclusions,
+    }
+
+
+def read_source(stored: Mapping[str, Any], provenance: Mapping[str, Any]) -> Source:
+    return Source(
+        stored.get("variable_labels", {}),
+        {name: dict(pairs) for name, pairs in stored.get("value_labels", {}).items()},
+        stored.get("exclusions"),
+        provenance=provenance,
+    )
 
 
 def numbered(key: str, place: int) -> str:

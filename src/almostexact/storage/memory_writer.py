@@ -62,7 +62,6 @@ def write(study: Study, staging: Path) -> Manifest:
     np.savez(staging / "matches.npz", **arrays)
 
     return {
-        "version": 1,
         "options": keys.write_options(study.options),
         "hints": keys.write_reading(study.reading),
         "table": {

@@ -5,6 +5,7 @@ import json
 import shutil
 import zipfile
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 import polars as pl
@@ -13,33 +14,59 @@ from almostexact.backends.memory import only_part
 from almostexact.backends.partitioned import Partitioned, Single
 from almostexact.comparisons import Comparisons
 from almostexact.reporting.overview import overview_of
+from almostexact.reporting.report import Report
 from almostexact.reporting.summary import summary_of
 from almostexact.runtime.arrays import Ints
 from almostexact.runtime.locks import locked
-from almostexact.storage import engine_results, folder, keys, memory_reader, memory_writer, models
+from almostexact.storage import (
+    engine_results,
+    folder,
+    keys,
+    memory_reader,
+    memory_writer,
+    models,
+    paper_files,
+)
 from almostexact.storage.folder import Manifest
+from almostexact.storage.provenance import provenance
 from almostexact.study import Results, Study
 
 _INPUT = ("data", "index")
 
 
-def save(study: Study | Comparisons, place: Path, report: Callable[[], str]) -> None:
-    def write(staging: Path) -> Manifest:
-        summary = summary_of(study) if isinstance(study, Study) else overview_of(study)
-        (staging / "report.html").write_text(report(), "utf-8", "backslashreplace", newline="\n")
+def save(study: Study | Comparisons, place: Path, render: Callable[[], Report]) -> list[str]:
+    """Gives warnings."""
+
+    def write(staging: Path, further: Path) -> Manifest:
+        summary, report = (
+            summary_of(study) if isinstance(study, Study) else overview_of(study),
+            render(),
+        )
+        (staging / "report.html").write_text(report.html, "utf-8", "backslashreplace", newline="\n")
         (staging / "summary.json").write_text(json.dumps(summary, indent=2), "utf-8")
-        return _write(study, staging) if isinstance(study, Study) else _write_arms(study, staging)
+        manifest = (
+            _write(study, staging) if isinstance(study, Study) else _write_arms(study, staging)
+        )
+        manifest["provenance"] = provenance(study, summary["settings"], staging)
+        paper_files.write(study, report, manifest["provenance"], further)
+        return manifest
 
     arms = 0 if isinstance(study, Study) else len(study.studies)
-    folder.save(place, study.inputs, write, folder.exports_of(study.engine, arms))
+    kept = folder.save(place, study.inputs, write, folder.exports_of(study.engine, arms))
+    return [
+        f"Not written: {name} is a file of your own in {str(place)!r}. To get the study's, move yours "
+        "away and save again."
+        for name in kept
+    ]
 
 
 def _write(study: Study, staging: Path, common: Partitioned[Ints] | None = None) -> Manifest:
     manifest = _write_rows(study, staging, common)
-    if keys.needs_format_3(study.options):
+    if study.rows is None:
+        return manifest
+    if study.options.propensity is not None or not study.options.linear:
         models.write(study, staging)
-        manifest["version"] = 3
-    return manifest
+    return manifest | {"version": folder.VERSION, "source": keys.write_source(study.source)}
 
 
 def _write_rows(study: Study, staging: Path, common: Partitioned[Ints] | None) -> Manifest:
@@ -67,7 +94,7 @@ def _write_arms(study: Comparisons, staging: Path) -> Manifest:
         shutil.rmtree(own)
     study.arms.to_frame("arm").write_parquet(staging / "arms.parquet")
     options, summary = keys.write_options(study.options), overview_of(study)
-    return {"version": 3, "options": options, "summary": summary, "studies": manifests}
+    return {"version": folder.VERSION, "options": options, "summary": summary, "studies": manifests}
 
 
 def load(place: Path) -> Study | Comparisons:
@@ -90,6 +117,7 @@ def load(place: Path) -> Study | Comparisons:
 def _read_arms(place: Path, manifest: Manifest, parts: dict[str, Path]) -> Comparisons:
     studies, common = [], list[Partitioned[Ints]]()
     shared = {role: parts[key] for role in _INPUT if (key := folder.arm_prefix(0) + role) in parts}
+    common_keys = {key: manifest[key] for key in ("exports", "written_by", "provenance")}
     for k, described in enumerate(manifest["studies"]):
         prefix = folder.arm_prefix(k)
         own = shared | {
@@ -97,9 +125,7 @@ def _read_arms(place: Path, manifest: Manifest, parts: dict[str, Path]) -> Compa
             for role, path in parts.items()
             if role.startswith(prefix)
         }
-        studies.append(
-            study := _read(place, described | {"exports": manifest["exports"]}, own, prefix)
-        )
+        studies.append(study := _read(place, described | common_keys, own, prefix))
         if study.engine == "memory" or study.rows is None:
             common.append(Single(pl.read_parquet(own["common"], glob=False)["row"].to_numpy()))
         else:
@@ -114,8 +140,10 @@ def _read_arms(place: Path, manifest: Manifest, parts: dict[str, Path]) -> Compa
 
 
 def _read(place: Path, manifest: Manifest, parts: dict[str, Path], prefix: str = "") -> Study:
+    recorded = manifest.get("provenance", {"versions": {"almostexact": manifest["written_by"]}})
+    source = keys.read_source(manifest.get("source", {}), recorded)
     if "engine" not in manifest:
-        return memory_reader.read(manifest, parts)
+        return replace(memory_reader.read(manifest, parts), source=source)
     summary, rows = manifest["summary"], None
     options = keys.read_options(manifest.get("options", summary["settings"]))
     if manifest["version"] > 1 and importlib.util.find_spec("duckdb"):
@@ -130,4 +158,5 @@ def _read(place: Path, manifest: Manifest, parts: dict[str, Path], prefix: str =
         summary["holdout_rows"],
         tuple(summary["notices"]),
         results=engine_results.read(place, manifest, parts, prefix),
+        source=source,
     )

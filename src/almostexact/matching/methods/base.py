@@ -17,7 +17,7 @@ from almostexact.runtime.arrays import Bools
 class Matcher(ABC):
     name: ClassVar[str]  # as `method` takes it
     title: ClassVar[str]
-    citation: ClassVar[str] = "Liu, Dieng, Roy, Rudin and Volfovsky, 2019"
+    sources: ClassVar[tuple[str, ...]] = ("dieng2019",)  # keys in reporting/citations.py
     description: ClassVar[str]  # for the methods paragraph of a report
     supports: ClassVar[frozenset[str]]  # of the options that not every method takes
     by_distance: ClassVar[bool] = False  # members are near on quantities, and nothing is dropped
@@ -25,6 +25,10 @@ class Matcher(ABC):
 
     def __init__(self, options: Options) -> None:
         self.options = options
+
+    def tuning(self) -> str | None:
+        """For the methods paragraph: a sentence on the options that are this method's own."""
+        return None
 
     def check_options(self) -> None:  # noqa: B027
         """Refuse values that this method cannot take."""

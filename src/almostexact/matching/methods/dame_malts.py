@@ -19,6 +19,7 @@ _MOST_LEVELS = 20  # a covariate with more is left out of the distance
 
 class DameMalts(Malts):
     name, title = "dame-malts", "DAME, then MALTS"
+    sources = ("dieng2019", "parikh2022")
     description = (
         "Units were grouped almost exactly on the categorical covariates, and matched within those "
         "groups to their nearest neighbours in a distance that stretches the important covariates"

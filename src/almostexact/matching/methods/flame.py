@@ -1,6 +1,7 @@
 """FLAME: drop one covariate at a time, for good."""
 
 import math
+from typing import ClassVar
 
 import numpy as np
 
@@ -23,12 +24,16 @@ FLAME_C = 0.01  # docs/benchmarks.md has the evidence
 
 class Flame(Matcher):
     name, title = "flame", "FLAME"
+    sources: ClassVar[tuple[str, ...]] = ("wang2021",)
     description = (
         "Covariates were dropped one at a time, and each unit was matched as soon as a unit of the "
         "other arm agreed with it exactly on the rest"
     )
     supports = Dame.supports - {"ratio"} | {"flame_c"}
     drops_for_good = True
+
+    def tuning(self) -> str:
+        return f"In choosing what to drop, the balancing factor had the weight C = {self._c:g}."
 
     def find_groups(
         self, data: EncodedData, offered: Bools, importance: Importance, rules: Rules

@@ -3,6 +3,7 @@
 import math
 
 from almostexact.encoding.data import EncodedData
+from almostexact.errors import count
 from almostexact.importance.loss import Loss, MonotoneLoss
 from almostexact.matching.grouping import Pool
 from almostexact.matching.methods.dame import finish_by_dame
@@ -20,11 +21,20 @@ HYBRID_COVARIATES = 8
 
 class Hybrid(Flame):
     name, title = "hybrid", "FLAME, then DAME"
+    sources = ("wang2021", "dieng2019")
     description = (
         "The weakest covariates were dropped one at a time, and each unit still unmatched was then "
         "matched on the best remaining set on which a unit of the other arm agreed with it exactly"
     )
     supports = Flame.supports | {"flame_steps"}
+
+    def tuning(self) -> str:
+        steps, until = self.options.flame_steps, f"while the loss was at most {HYBRID_LOSS:g}"
+        if steps is not None:
+            until = f"for at most {count(steps, 'step')}"
+        elif not self.options.weights and self.options.learner not in ("ridge", "flexible"):
+            until += f", or over {HYBRID_COVARIATES} covariates were left"
+        return f"{super().tuning()} FLAME ran {until}."
 
     def _most_loss(self, loss: Loss, taken: int, left: int) -> float | None:
         if self.options.flame_steps is not None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -23,13 +24,18 @@ NEIGHBORS = 10
 
 
 class Malts(Matcher):
-    name, title, citation = "malts", "MALTS", "Parikh, Rudin and Volfovsky"
+    name, title = "malts", "MALTS"
+    sources: ClassVar[tuple[str, ...]] = ("parikh2022",)
     description = (
         "Each unit was matched to its nearest neighbours in each arm, in a distance that stretches "
         "the important covariates"
     )
     supports = frozenset(["neighbors"])
     by_distance = True
+
+    def tuning(self) -> str:
+        size = self.options.neighbors or max(NEIGHBORS, self.options.min_matches)
+        return f"A group had the {size:,} nearest units of each arm, and any that tied with them."
 
     def check_options(self) -> None:
         options = self.options

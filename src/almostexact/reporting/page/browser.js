@@ -46,7 +46,9 @@
     if (data.outcome) words += ` CATE ${figure(group.cate)}` + (group.se ? ` (standard error ${figure(group.se)}).` : ".");
     if (group.members.length && group.members.length < group.n_treated + group.n_control) words += ` ${group.members.length} members are shown.`;
     add(detail, "p", words);
-    const table = add(add(detail, "div", undefined, "wide"), "table");
+    const scrolling = add(detail, "div", undefined, "wide");
+    Object.assign(scrolling, { tabIndex: 0, role: "region", ariaLabel: `The members of group ${group.group}` });
+    const table = add(scrolling, "table");
     const line = (part, label, shared, cell, className) => {
       const row = add(part, "tr", undefined, className);
       add(row, "th", label);
