@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-spark check format bench reproduce
+.PHONY: demo test test-spark docs check format bench reproduce
 
 demo: .venv/.run
 	$(BIN)/almostexact match examples/nhefs.csv --treatment quit --outcome weight_gain --id id \
@@ -12,6 +12,9 @@ test: .venv/.test
 
 test-spark: .venv/.dev
 	$(BIN)/pytest -q -m spark
+
+docs: .venv/.docs
+	$(BIN)/mkdocs build
 
 check: .venv/.dev
 	$(BIN)/ruff check .

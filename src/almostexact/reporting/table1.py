@@ -114,11 +114,11 @@ def _quantity(own: Description, samples: list[list[Sample]] | None, dtype: pl.Da
         for name, (stage, arm) in _CELLS.items()
     }
     _, low, high = np.nan_to_num(quartiles["control_before"])
+    whole = all(value % 1 == 0 for values in quartiles.values() for value in values)
+    spread = 100 if whole else 3 * (high - low or spread)
     for name, values in quartiles.items():
         texts = [
-            moment_text(value, dtype)
-            if dtype.is_temporal()
-            else _number(value, 3 * (high - low or spread))
+            moment_text(value, dtype) if dtype.is_temporal() else _number(value, spread)
             for value in values
         ]
         line[name] = "{} ({} to {})".format(*texts)
