@@ -14,7 +14,7 @@ test-spark: .venv/.dev
 	$(BIN)/pytest -q -m spark
 
 docs: .venv/.docs
-	$(BIN)/mkdocs build
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 
 check: .venv/.dev
 	$(BIN)/ruff check .

@@ -139,6 +139,8 @@ class Result:
     def to_dict(self) -> dict[str, Any]:
         """The summary as plain data, as `--json` prints it.
 
+        Examples
+        --------
         >>> result.to_dict()["matched_treated"]
         302
         """
@@ -148,6 +150,8 @@ class Result:
     def units(self) -> Any:
         """A row for each input row: its status, main group, loss, CATE and the group's counts.
 
+        Examples
+        --------
         >>> result.units.columns
         ['row', 'id', 'treated', 'status', 'group', 'loss', 'cate', 'n_treated', 'n_control']
         """
@@ -160,6 +164,8 @@ class Result:
         `n_treated` and `n_control` count all members, and `n_main` those whose main group it is.
         `se` is the CATE's standard error, null unless each arm has two members.
 
+        Examples
+        --------
         >>> result.groups.columns[-6:]
         ['n_treated', 'n_control', 'n_main', 'loss', 'cate', 'se']
         """
@@ -169,6 +175,8 @@ class Result:
     def covariates(self) -> Any:
         """Each covariate's loss when dropped alone, levels, and share of matched units that kept it.
 
+        Examples
+        --------
         >>> result.covariates.sort("loss")["covariate"][-1]
         'age'
         """
@@ -181,6 +189,8 @@ class Result:
         The fast search never visits a set that matches no one, so lists those only under
         `max_steps`.
 
+        Examples
+        --------
         >>> result.steps["dropped"].to_list()[:2]
         [[], ['exercise']]
         """
@@ -189,6 +199,8 @@ class Result:
     def imputed(self) -> Any:
         """With `missing="impute"`: each imputed value, and whether its unit was matched on it.
 
+        Examples
+        --------
         >>> holed = data.with_columns(data["sex"].scatter(3, None))
         >>> filled = ae.match(holed, treatment="quit", outcome="weight_gain", missing="impute")
         >>> filled.imputed().select("row", "covariate").rows()
@@ -199,6 +211,8 @@ class Result:
     def matched_on(self) -> Any:
         """Booleans: for each input row, whether it was matched on each covariate.
 
+        Examples
+        --------
         >>> result.matched_on().shape
         (1566, 9)
         """
@@ -209,6 +223,8 @@ class Result:
 
         `row` is the unit's position, from 0, or its id as text.
 
+        Examples
+        --------
         >>> result.members(3)["row"].to_list()
         [3, 566]
         """
@@ -217,6 +233,8 @@ class Result:
     def explain(self, row: int | str) -> str:
         """In words: what a unit was matched on, what it gave up, and to whom; or why to no one.
 
+        Examples
+        --------
         >>> print(result.explain(3))
         Row 3 (id 245) is a control, matched in group ...
         """
@@ -267,6 +285,9 @@ class Result:
     ) -> Any:
         """An average effect with its standard error, interval and p-value.
 
+        With several arms, the answer is a table with a row for each. `joint_low`, `joint_high` and
+        `p_joint` hold for all of them together, and every "atc" is for the same controls.
+
         Parameters
         ----------
         estimand : "att" (default), "atc" or "ate"
@@ -287,9 +308,6 @@ class Result:
             difference in mean survival up to it.
         horizon : float, optional
             Default: the study's, which the effect states.
-
-        With several arms, the answer is a table with a row for each. `joint_low`, `joint_high` and
-        `p_joint` hold for all of them together, and every "atc" is for the same controls.
 
         Examples
         --------
@@ -328,6 +346,8 @@ class Result:
     def arm(self, label: object) -> "Result":
         """With several arms: the two-arm result of this one against the control.
 
+        Examples
+        --------
         >>> result.arm("yes") is result
         True
         """
@@ -344,6 +364,8 @@ class Result:
 
         A control's loss is that of its pair, and a treated unit's the mean of its pairs'.
 
+        Examples
+        --------
         >>> paired = ae.match(data, treatment="quit", outcome="weight_gain", ratio=1)
         >>> paired.pairs()["treated"].to_list()[:4]
         [True, False, True, False]
@@ -355,6 +377,8 @@ class Result:
 
         For an outcome with missing values, name it: its weights leave those units out.
 
+        Examples
+        --------
         >>> round(float(result.weights("att").sum()))  # 302 in each arm
         604
         """
@@ -379,6 +403,8 @@ class Result:
         `row`, `group`, `weight` and `set` name those columns. An input column that has one of the
         names gets the ending `_input`, with a warning.
 
+        Examples
+        --------
         >>> result.matched_data(weight="w").columns[-2:]
         ['group', 'w']
         """
@@ -397,6 +423,8 @@ class Result:
         `ess_control` are the arms' effective sample sizes. With calibration, "after" includes it, and
         `smd_matched` is the difference after matching alone.
 
+        Examples
+        --------
         >>> result.balance()["smd_after"].abs().max() < 0.25
         True
         """
@@ -414,6 +442,8 @@ class Result:
         median (IQR) instead: by default, those with a skewness over 2. `label` and `level` use the
         file's own labels. An SMD divides by the arms' pooled spread, as the package tableone does.
 
+        Examples
+        --------
         >>> result.table1().filter(covariate="age").select("statistic", "treated_before").row(0)
         ('mean (SD)', '46.2 (12.2)')
         """
@@ -435,6 +465,8 @@ class Result:
         Its ending chooses Word (.docx), LaTeX (.tex), Markdown (.md) or Excel (.xlsx). `table` is
         "table1" or "effects", and by default both are written. `estimand` and `median` are Table 1's.
 
+        Examples
+        --------
         >>> result.export(folder / "table1.docx", "table1").name
         'table1.docx'
         """
@@ -460,6 +492,8 @@ class Result:
     ) -> Any:
         """The share matched and the effect at limits from 0 up to the largest loss of any match.
 
+        Examples
+        --------
         >>> result.tradeoff()["share_matched"].is_sorted()
         True
         """
@@ -477,6 +511,8 @@ class Result:
 
         With `ratio`, it has Rosenbaum's bounds too.
 
+        Examples
+        --------
         >>> print(result.sensitivity())
         To move the ATT to zero, a hidden confounder would have to explain ...
         """
@@ -487,6 +523,8 @@ class Result:
     def smooth(self, *, outcome: str | None = None) -> Floats:
         """A smoothed CATE for each input row, matched or not; NaN for excluded rows.
 
+        Examples
+        --------
         >>> result.smooth().shape
         (1566,)
         """
@@ -502,6 +540,8 @@ class Result:
         match, in the arm where that is worse. `unseen` marks a level that the study lacks, `far` a row
         with no close match or with a value outside the study's range, and `note` says which.
 
+        Examples
+        --------
         >>> result.predict(data.head(2)).columns
         ['cate', 'ci_low', 'ci_high', 'loss', 'unseen', 'far', 'note']
         """
@@ -521,6 +561,8 @@ class Result:
         `predictions` has one for each input row, or names a column. They are effects, or signs:
         -1, 0 and 1, or "negative", "neutral" and "positive".
 
+        Examples
+        --------
         >>> "disagree with the model" in str(result.audit(["positive"] * 1566))
         True
         """
@@ -542,6 +584,8 @@ class Result:
         important covariate of few levels. `covariate` names the one whose distribution is drawn; by
         default it is the one in which the arms differed most.
 
+        Examples
+        --------
         >>> result.plot("balance").savefig(folder / "balance.png")
         """
         kind, estimand = choice("kind", kind, figures.KINDS), checked_estimand(estimand)
@@ -567,6 +611,8 @@ class Result:
 
         `confidential` leaves out all row-level data. `by` names the column of the subgroup plot.
 
+        Examples
+        --------
         >>> result.report(folder / "report.html").name
         'report.html'
         """
@@ -584,6 +630,8 @@ class Result:
         It returns the folder. An earlier study there is replaced, and nothing else is. The options are
         those of the report and its figures: the other files always hold the rows.
 
+        Examples
+        --------
         >>> (result.save(folder / "study") / "units.csv").exists()
         True
         """

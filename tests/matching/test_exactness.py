@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from almostexact.matching import membership, score_tables, search
+from almostexact.matching import membership, scanning, score_tables, search
 from tests import slow
 from tests.helpers import covariate_names, dropped_sets, match, random_table
 
@@ -104,8 +104,60 @@ def test_scanning_gives_the_same_sets_as_branching(monkeypatch, scan, learned, l
     data = random_table(np.random.default_rng(1), 3000, 18, levels, missing)
     options = {} if learned else {"weights": dict.fromkeys(covariate_names(data), 1)}
     branched = match(data, max_loss=1, **options)
-    monkeypatch.setattr(search.Searcher, "_choose_scan", lambda *_: scan)
+    monkeypatch.setattr(search.Searcher, "_plan", lambda *_: search.Plan(scan))
     assert match(data, max_loss=1, **options).units.equals(branched.units)
+
+
+def with_columns(monkeypatch, scan, waiting=256):
+    def plan(searcher, _, trie):
+        return search.Plan(scan, scanning.columns_of(trie.keys, searcher._fields))
+
+    monkeypatch.setattr(search.Searcher, "_plan", plan)
+    monkeypatch.setattr(scanning, "MOST_WAITING", waiting)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_scan_kernel_agrees_with_brute_force(monkeypatch, seed):
+    rng = np.random.default_rng(seed)
+    with_columns(monkeypatch, int(rng.choice([0, 30, 4096])), int(rng.choice([1, 3, 256])))
+    data, options = random_case(rng, int(rng.choice([1, 3, 6, 12, 40])))
+    names = covariate_names(data)
+    for kind in WEIGHTS.values():
+        weights = dict(zip(names, kind(rng, len(names)).tolist(), strict=True))
+        answers = slow.by_pairs(data, slow.fixed_loss(weights), **options)
+        slow.assert_same_groups(match(data, weights=weights, **options), data, answers)
+    result = match(data, holdout=False, **options)
+    slow.assert_same_groups(result, data, slow.by_pairs(data, own_loss(result), **options))
+
+
+@pytest.mark.parametrize("options", [{}, {"screen": True}, {"exact": ["c03"]}, {"replace": False}])
+@pytest.mark.parametrize(
+    "covariates, levels, twins", [(18, 3, False), (45, 6, True)]
+)
+def test_the_scan_kernel_agrees_with_branching(monkeypatch, covariates, levels, twins, options):
+    data = random_table(np.random.default_rng(1), 2000, covariates, levels, 0.03, twins, twins)
+    branched = match(data, max_loss=1, bins=None, **options)
+    with_columns(monkeypatch, 300)
+    assert match(data, max_loss=1, bins=None, **options).units.equals(branched.units)
+
+
+def test_the_scan_kernel_tells_apart_levels_that_share_a_byte(monkeypatch):
+    data = random_table(np.random.default_rng(0), 3000, 3, 900)
+    options = {"weights": dict.fromkeys(covariate_names(data), 1), "bins": None, "max_loss": 1}
+    branched = match(data, **options)
+    with_columns(monkeypatch, 300)
+    assert branched.covariates["levels"].max() > 512
+    assert match(data, **options).units.equals(branched.units)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_no_set_scores_below_the_sum_of_its_floors(seed):
+    rng = np.random.default_rng(seed)
+    data = random_table(rng, 600, 9, 4, 0.05, correlated=seed % 3 > 0, twins=seed % 2 == 1)
+    loss = match(data, holdout=False)._study.design.importances[0].loss
+    sets = (np.arange(2**9)[:, None] >> np.arange(9) & 1).astype(bool)
+    assert (sets @ loss.floors <= loss.scores(sets)).all()
+    assert loss.floors.sum() > 0.01 * loss.scale
 
 
 def test_a_tiny_cache_of_losses_changes_nothing(monkeypatch):

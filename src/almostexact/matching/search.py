@@ -6,7 +6,8 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import NamedTuple, TypeVar
+from functools import cached_property
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -14,9 +15,11 @@ from almostexact.encoding.data import EncodedData, name_order
 from almostexact.importance import ridge_kernel
 from almostexact.importance.loss import TOLERANCE, Loss, MonotoneLoss
 from almostexact.importance.ridge_kernel import SURCHARGE, RidgeModel, Workspace
-from almostexact.matching.kernels import candidate_kernel, quorum_kernel, search_kernel
+from almostexact.matching import scanning
+from almostexact.matching.kernels import candidate_kernel, quorum_kernel, scan_kernel, search_kernel
 from almostexact.matching.kernels.candidate_kernel import Heaps, Limits, Offers, Wishes
 from almostexact.matching.kernels.grouping_kernel import Candidates
+from almostexact.matching.kernels.scan_kernel import Fields
 from almostexact.matching.kernels.search_kernel import BARRIER, BLOCK, Scratch
 from almostexact.matching.kernels.trie_kernel import Trie
 from almostexact.matching.packing import Layout
@@ -38,11 +41,21 @@ _NO_MODEL = RidgeModel(
     np.zeros((0, 0)),
 )
 _SCANS = (0, 256, 4096)
+_COLUMN_SCAN = 4096
+_RUN = 16  # neighbouring queries that are timed together, as they meet the same keys
+_WORTH_COLUMNS = 0.25  # seconds of search, below which the scan kernel is not even compiled
 _CACHE_BYTES = 1 << 25
 
 
 class OutOfTimeError(Exception):
     """The deadline passed during a search."""
+
+
+class Plan(NamedTuple):
+    """How to search one trie."""
+
+    scan: int  # keys, up to which a node is scanned instead of branched on
+    columns: Ints | None = None  # for the scan kernel
 
 
 class Found(NamedTuple):
@@ -141,11 +154,11 @@ class Searcher:
             (np.zeros_like(queries), np.empty(queries.shape[1], np.int64)) for queries, _ in sides
         ]
         self._score_leading(sum(queries.shape[1] for queries, _ in sides))
-        scans = [self._choose_scan(queries, trie) for queries, trie in sides]
+        plans = [self._plan(queries, trie) for queries, trie in sides]
 
         def part(piece: tuple[int, int, int], halt: Bools) -> None:
             side, start, stop = piece
-            self._search(*sides[side], scans[side], start, stop, halt, *answers[side])
+            self._search(*sides[side], plans[side], start, stop, halt, *answers[side])
 
         total = sum(len(scores) for _, scores in answers)
         size = min(max(total // 200, 1024), 8192)
@@ -172,7 +185,7 @@ class Searcher:
         self,
         queries: Words,
         trie: Trie,
-        scan: int,
+        plan: Plan,
         start: int,
         stop: int,
         halt: Bools,
@@ -180,20 +193,14 @@ class Searcher:
         scores: Ints,
     ) -> None:
         with self._memory(queries.shape[1] + trie.keys.shape[1]) as memory:
-            search_kernel.search(
-                queries,
-                trie,
-                self.tables,
-                self._model,
-                *memory,
-                self._limit,
-                scan,
-                start,
-                stop,
-                halt,
-                sets,
-                scores,
-            )
+            loss = self.tables, self._model, *memory
+            task = self._limit, plan.scan, start, stop, halt, sets, scores
+            arguments: list[Any] = [queries, trie, *loss, *task]
+            if plan.columns is None:
+                search_kernel.search(*arguments)
+            else:
+                notes = scanning.new_notes(self._fields)
+                scan_kernel.search(plan.columns, self._fields, notes, *arguments)
 
     def _quorums(self, profiles: Profiles, asked: Bools, sets: Words, scores: Ints) -> None:
         layout, keys, needed = self._layout, profiles.keys(), self.rules.min_matches
@@ -282,20 +289,41 @@ class Searcher:
             table=self._table,
         )
 
-    def _choose_scan(self, queries: Words, trie: Trie) -> int:
-        """Time a few queries at each scan size. The choice changes the speed, never the answer."""
-        if min(queries.shape[1], trie.keys.shape[1]) < 4096:
-            return 0
-        steps = np.diff(self.tables.cheapest[self.tables.cheapest < BARRIER])
-        if len(steps) <= 8 or steps[0] * 4 < np.median(steps):  # counting disagreements says little
-            return 0
-        few = np.ascontiguousarray(queries[:, :: queries.shape[1] // 32])
+    @cached_property
+    def _fields(self) -> Fields:
+        floors = np.where(self.rules.exact, BARRIER, self._loss.floors)
+        return scanning.fields_of(self._layout, floors[self._layout.covariates])
+
+    def _plan(self, queries: Words, trie: Trie) -> Plan:
+        """Time a few queries in each way. The choice changes the speed, never the answer."""
+        size = queries.shape[1]
+        if min(size, trie.keys.shape[1]) < 4096:
+            return Plan(0)
+        runs = np.linspace(0, size - _RUN, np.clip(size // 8000, 4, 64)).astype(int)
+        few = queries.take((runs[:, None] + np.arange(_RUN)).ravel(), axis=1)
         outputs = np.zeros(1, bool), np.zeros_like(few), np.empty(few.shape[1], np.int64)
 
-        def seconds(scan: int) -> float:
+        def seconds(plan: Plan) -> float:
+            """For all the queries."""
             started = time.perf_counter()
-            self._search(few, trie, scan, 0, few.shape[1], *outputs)
-            return time.perf_counter() - started
+            self._search(few, trie, plan, 0, few.shape[1], *outputs)
+            return (time.perf_counter() - started) * size / few.shape[1]
 
-        seconds(0)  # fills the caches
-        return min(_SCANS, key=seconds)
+        def seconds_afresh(plan: Plan) -> float:
+            """The other queries will not find their own sets in the cache."""
+            for _ in range(self._idle.qsize()):
+                with self._memory(0) as memory:
+                    memory[1].cache.fill(0)
+            return seconds(plan)
+
+        steps = np.diff(self.tables.cheapest[self.tables.cheapest < BARRIER])
+        even = len(steps) > 8 and steps[0] * 4 >= np.median(
+            steps
+        )  # so counting disagreements tells
+        seconds(Plan(0))  # compiles, and fills the caches
+        least, scan = min((seconds(Plan(scan)), scan) for scan in (_SCANS if even else [0]))
+        if least < _WORTH_COLUMNS:
+            return Plan(scan)
+        other = Plan(_COLUMN_SCAN, scanning.columns_of(trie.keys, self._fields))
+        seconds(other)
+        return min(Plan(scan), other, key=seconds_afresh)

@@ -34,9 +34,9 @@ TOPS, LOWS, MISSING_CODES, CAN_MISS = 0, 1, 2, 3  # rows of ScoreTables.masks
 ABSENT, TRIAL, BEST = 0, 1, 2  # rows of Scratch.sets
 _RUN = 8 * BLOCK
 _PROBES = 4
-_NODE_SHIFT = (
-    24  # a stack entry has a node and, below it, one past the bit where it leaves the query
-)
+# A stack entry has a node and, below it, one past the bit at which that leaves the query.
+NODE_SHIFT = 24
+NODE_BITS = (1 << NODE_SHIFT) - 1
 _BYTE = np.uint64(255)
 
 
@@ -97,19 +97,25 @@ def _cache_slot(cache: Words, sets: Words) -> tuple[int, Word]:
     return spare, ZERO
 
 
+@inlined
+def list_members(tables: ScoreTables, scratch: Scratch) -> int:
+    """Write the trial set's covariates to `members`, and give their number."""
+    size = 0
+    for w in range(scratch.sets.shape[1]):
+        word = scratch.sets[TRIAL, w]
+        while word:
+            scratch.members[size] = tables.covariates[64 * w + 63 - popcount(~word & (word - ONE))]
+            word &= word - ONE
+            size += 1
+    return size
+
+
 @subroutine
 def _learn(
     tables: ScoreTables, model: RidgeModel, space: Workspace, scratch: Scratch, best: int
 ) -> int:
     """The trial set's entry: its score, or only a bound if that shows it worse than `best`."""
-    words, size = scratch.sets.shape[1], 0
-    for w in range(words):
-        word = scratch.sets[TRIAL, w]
-        while word:
-            bit = leading_zeros(word)
-            word ^= HIGHEST >> np.uint64(bit)
-            scratch.members[size] = tables.covariates[64 * w + bit]
-            size += 1
+    size = list_members(tables, scratch)
     value, exact = ridge_kernel.lower_bound(model, scratch.members, size), 0
     if value <= best:
         for k in range(size):
@@ -247,7 +253,7 @@ def _any_within(block: Words, word: Word, absent: Word, tops: Word, lows: Word, 
 
 
 @inlined
-def _descend(
+def descend(
     nodes: Ints, stack: Ints, top: int, node: int, queries: Words, query: int, scan: int
 ) -> tuple[int, int]:
     """Follow the query down to a node of at most `scan` keys, and stack the branches it leaves.
@@ -257,11 +263,11 @@ def _descend(
     depth = nodes[node, DEPTH]
     while nodes[node, CHILD] and nodes[node, STOP] - nodes[node, START] > scan:
         side, child = bit_at(queries, query, depth), nodes[node, CHILD]
-        stack[top] = np.int64(child + 1 - side) << _NODE_SHIFT | depth + 1
+        stack[top] = np.int64(child + 1 - side) << NODE_SHIFT | depth + 1
         top += 1
         node, depth = child + side, depth + 1
         if nodes[node, DEPTH] > depth and nodes[node, CHILD]:
-            stack[top] = np.int64(node) << _NODE_SHIFT
+            stack[top] = np.int64(node) << NODE_SHIFT
             return -1, top + 1
     return node, top
 
@@ -361,7 +367,7 @@ def search(
         stack[0], top = 0, 1 if keys.shape[1] else 0
         while top:
             top -= 1
-            node, left_at = stack[top] >> _NODE_SHIFT, stack[top] & (1 << _NODE_SHIFT) - 1
+            node, left_at = stack[top] >> NODE_SHIFT, stack[top] & NODE_BITS
             if left_at and tables.alone[left_at - 1] > best:
                 continue
             floor = fill_trial(
@@ -371,7 +377,7 @@ def search(
                 floor = trial_score(tables, model, space, scratch, floor, best, False)
             if floor > best:
                 continue
-            node, top = _descend(nodes, stack, top, node, queries, query, scan if found else 0)
+            node, top = descend(nodes, stack, top, node, queries, query, scan if found else 0)
             if node < 0:
                 continue
             first, last, doubtful = nodes[node, START], nodes[node, STOP], 0
