@@ -2,18 +2,16 @@
 
 import multiprocessing
 import resource
-import sys
 import time
 import warnings
-from pathlib import Path
 
 import numpy as np
 import polars as pl
 
 import almostexact as ae
+from benchmarks.realistic import SHARED, wide_study
 
 ROWS, TREATED = 200_000, 20_000
-SHARED = Path(__file__).parents[2] / "shared"
 
 
 def categories(covariates, levels):
@@ -28,10 +26,7 @@ def categories(covariates, levels):
 
 
 def wide():
-    sys.path.insert(0, str(SHARED))
-    from wide_study import wide_study
-
-    table = pl.DataFrame(wide_study(500_000, 0))
+    table = wide_study(500_000)
     arms = (table.filter(pl.col("treated") == arm) for arm in (1, 0))
     return pl.concat(
         own.head(rows) for own, rows in zip(arms, (TREATED, ROWS - TREATED), strict=True)

@@ -48,15 +48,15 @@ def group_by(table):
     return seconds(lambda: table.group_by(table.columns[:-2]).len())
 
 
-def row(work, measured, target=""):
-    print(f"| {work} | {measured} | {target} |", flush=True)
+def row(work, measured):
+    print(f"| {work} | {measured} |", flush=True)
 
 
-def in_group_bys(work, table, target="", **options):
+def in_group_bys(work, table, **options):
     """Also against a group-by on the narrowest integers, which is a much smaller unit."""
     ours, narrow = timed(table, **options), table.cast({pl.Int64: pl.Int8})
     units = f"{ours / group_by(table):.1f} group-bys ({ours / group_by(narrow):.1f} on 8 bits)"
-    row(work, f"{ours:.2f} s = {units}", target)
+    row(work, f"{ours:.2f} s = {units}")
 
 
 def peak_gigabytes():
@@ -73,7 +73,7 @@ def rivals():
 
     whole = designs.binary(13_333, 15).to_pandas()
     table, holdout = whole[:10_000], whole[10_000:].reset_index(drop=True)
-    for method, target in (("dame", "1,000"), ("flame", "500")):
+    for method in ("dame", "flame"):
         theirs = getattr(dame_flame.matching, method.upper())(early_stop_pe=False, verbose=0)
         with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -81,12 +81,12 @@ def rivals():
             slow = seconds(lambda theirs=theirs: theirs.predict(table.copy()), 1)
         ours = timed(table, holdout=holdout, method=method)
         measured = f"{ours * 1000:.0f} ms against {slow:.1f} s = {slow / ours:,.0f} times faster"
-        row(f"{method.upper()}, 10,000 x 15, against dame-flame", measured, target)
+        row(f"{method.upper()}, 10,000 x 15, against dame-flame", measured)
 
 
 def million():
     table = designs.binary(MILLION, 30)
-    in_group_bys("1M x 30", table, "6")
+    in_group_bys("1M x 30", table)
     dame = timed(table)
 
     def inference():
@@ -98,35 +98,34 @@ def million():
     row(
         "its three effects and balance",
         f"{min(inference() for _ in range(3)) / dame:.2f} of the match",
-        "1",
     )
     for method in ("flame", "hybrid"):
-        row(f"{method}, 1M x 30", f"{timed(table, method=method) / dame:.1f} times DAME", "5")
+        row(f"{method}, 1M x 30", f"{timed(table, method=method) / dame:.1f} times DAME")
     with tempfile.TemporaryDirectory() as folder:
         table.write_csv(path := Path(folder) / "clean.csv")
         ratio = seconds(lambda: read_table(path, ReadOptions())) / seconds(
             lambda: pl.read_csv(path)
         )
-        row("reading it as CSV", f"{ratio:.2f} times polars.read_csv", "2")
+        row("reading it as CSV", f"{ratio:.2f} times polars.read_csv")
         result, page = match(table), Path(folder) / "report.html"
         taken = seconds(lambda: result.report(page), 1)
-        row("its report", f"{page.stat().st_size / 1e6:.1f} MB, in {taken:.0f} s", "5 MB")
+        row("its report", f"{page.stat().st_size / 1e6:.1f} MB, in {taken:.0f} s")
 
 
 def family():
     table = designs.binary(100_000, 20)
     dame = timed(table)
-    row("no replacement, 100k x 20", f"{timed(table, replace=False) / dame:.1f} times DAME", "20")
+    row("no replacement, 100k x 20", f"{timed(table, replace=False) / dame:.1f} times DAME")
     row("`min_matches=5`, 100k x 20", f"{timed(table, min_matches=5) / dame:.1f} times DAME")
 
 
 def wide():
     table = designs.first_twenty(MILLION, 100)
-    in_group_bys("1M x 100, 20 matter", table, "30")
-    in_group_bys("the same, `screen=True`", table, "10", screen=True)
+    in_group_bys("1M x 100, 20 matter", table)
+    in_group_bys("the same, `screen=True`", table, screen=True)
     in_turn = [[seconds(lambda n=n: match(table, threads=n), 1) for n in (1, 2)] for _ in range(4)]
     one, two = np.min(in_turn, axis=0)
-    row("the same, two threads against one", f"{one / two:.2f} times faster", "1.7")
+    row("the same, two threads against one", f"{one / two:.2f} times faster")
 
 
 def widest():
@@ -135,25 +134,24 @@ def widest():
 
 
 def hard():
-    in_group_bys("100k x 30, equal effects", designs.equal_effects(100_000, 30), "75")
-    in_group_bys("1M x 20, survey-like", designs.survey(MILLION), "30", bins=None)
+    in_group_bys("100k x 30, equal effects", designs.equal_effects(100_000, 30))
+    in_group_bys("1M x 20, survey-like", designs.survey(MILLION), bins=None)
     in_group_bys("1M x 30, one covariate of 1,000 levels", designs.thousand_levels(MILLION))
     in_group_bys("1M x 30, 1% treated", designs.binary(MILLION, 30, share_treated=0.01))
 
 
 def memory():
     match(designs.binary(MILLION, 30))
-    row("1M x 30, the whole process", f"{peak_gigabytes():.2f} GB", "1 GB")
+    row("1M x 30, the whole process", f"{peak_gigabytes():.2f} GB")
 
 
 def ten_million():
     small, table = timed(designs.binary(MILLION, 30)), designs.binary(10 * MILLION, 30)
     large = seconds(lambda: match(table), 2, 60)
-    row("10M x 30", f"{large:.1f} s = {large / small:.1f} times 1M x 30", "13")
+    row("10M x 30", f"{large:.1f} s = {large / small:.1f} times 1M x 30")
     row(
         "the same, beyond the input",
         f"{peak_gigabytes() - table.estimated_size('gb'):.2f} GB",
-        "3 GB",
     )
 
 
@@ -167,7 +165,6 @@ def malts():
     row(
         "MALTS, 100k x 10, the whole process",
         f"{peak_gigabytes():.2f} GB, in {taken:.0f} s",
-        "2 GB",
     )
 
 
@@ -183,8 +180,8 @@ def start():
             )
             for _ in range(10)
         ]
-    row("the NHEFS command, first use", f"{times[0]:.1f} s", "20 s")
-    row("the same, afterwards (median of 9)", f"{np.median(times[1:]):.2f} s", "2 s")
+    row("the NHEFS command, first use", f"{times[0]:.1f} s")
+    row("the same, afterwards (median of 9)", f"{np.median(times[1:]):.2f} s")
 
 
 PARTS = [start, rivals, million, memory, family, malts, wide, widest, hard, ten_million]
@@ -195,7 +192,7 @@ if __name__ == "__main__":
     if len(sys.argv) == 2:
         parts[sys.argv[1]]()
     else:
-        row("work", "measured", "target")
-        row("---", "---", "---")
+        row("work", "measured")
+        row("---", "---")
         for name in sys.argv[1:] or parts:
             alone(name)

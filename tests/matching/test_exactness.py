@@ -108,6 +108,24 @@ def test_scanning_gives_the_same_sets_as_branching(monkeypatch, scan, learned, l
     assert match(data, max_loss=1, **options).units.equals(branched.units)
 
 
+@pytest.mark.parametrize("seed", range(25))
+def test_the_search_over_all_pairs_agrees_with_the_kernel(monkeypatch, seed):
+    rng = np.random.default_rng(seed)
+    data, options = random_case(rng, 1 + seed % 11)
+    names = covariate_names(data)
+    choices = [
+        {"weights": dict(zip(names, kind(rng, len(names)), strict=True))}
+        for kind in WEIGHTS.values()
+    ]
+    choices += [{"holdout": False}, {"holdout": False, "screen": True}, {"replace": False}]
+    choices.append(choices[0] | {"method": "hybrid", "flame_steps": 1})
+    expected = [match(data, **options, **own).units for own in choices]
+    monkeypatch.setattr(search, "is_loaded", lambda _: False)
+    monkeypatch.setattr(search.Searcher, "_search", None)
+    for own, units in zip(choices, expected, strict=True):
+        assert match(data, **options, **own).units.equals(units)
+
+
 def with_columns(monkeypatch, scan, waiting=256):
     def plan(searcher, _, trie):
         return search.Plan(scan, scanning.columns_of(trie.keys, searcher._fields))
@@ -131,9 +149,7 @@ def test_the_scan_kernel_agrees_with_brute_force(monkeypatch, seed):
 
 
 @pytest.mark.parametrize("options", [{}, {"screen": True}, {"exact": ["c03"]}, {"replace": False}])
-@pytest.mark.parametrize(
-    "covariates, levels, twins", [(18, 3, False), (45, 6, True)]
-)
+@pytest.mark.parametrize("covariates, levels, twins", [(18, 3, False), (45, 6, True)])
 def test_the_scan_kernel_agrees_with_branching(monkeypatch, covariates, levels, twins, options):
     data = random_table(np.random.default_rng(1), 2000, covariates, levels, 0.03, twins, twins)
     branched = match(data, max_loss=1, bins=None, **options)

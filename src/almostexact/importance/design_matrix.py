@@ -92,7 +92,12 @@ class DesignMatrix:
     def quadratic_forms(self, rows: Ints, matrix: Floats) -> Floats:
         forms = np.empty(len(rows))
         matrix = np.ascontiguousarray(matrix)
-        design_kernel.quadratic_forms(self.sparse, rows, matrix, *self._row(), forms)
+
+        def part(span: tuple[int, int]) -> None:
+            own = slice(*span)
+            design_kernel.quadratic_forms(self.sparse, rows[own], matrix, *self._row(), forms[own])
+
+        parallel.each(part, parallel.spans(len(rows), 4096), rows=len(rows) * len(self.edges) // 10)
         return forms
 
     def totals(self, values: Floats) -> Floats:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -53,29 +54,41 @@ def count_levels(data: EncodedData, unused: Bools | None = None) -> LevelTotals:
 def features(data: EncodedData, counted: LevelTotals) -> Features:
     sizes = [covariate.size + covariate.has_missing for covariate in data.covariates]
     ranked: list[Ints] = [np.zeros(0, np.int64)] * len(sizes)
-    numbers, ridge = [], []
     for j, counts in counted.counts.items():
         ranked[j] = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
-        known = counts[: data.covariates[j].size].sum()
-        if j not in counted.sums or not known:
-            continue
-        # Values are standardised, with the mean in place of a missing one.
-        mean = counted.sums[j].sum() / known
-        spread = np.sqrt(max(counted.squares[j] - known * mean**2, 0) / counts.sum())
-        if spread > 1e-12:
-            values = data.covariates[j].rescaled()
-            numbers.append(Number(np.nan_to_num(values - mean) / spread))
-            ridge.append(_COMMON_SLOPE)
-            if sizes[j] <= _MOST_SLOPES:
-                centres = counted.sums[j] / np.maximum(counts, 1)
-                numbers.append(
-                    Number(np.nan_to_num(values - centres.take(data.codes[j])) / spread, j)
-                )
-                ridge += [_BIN_SLOPE] * sizes[j]
+    binned = [j for j in counted.counts if j in counted.sums]
+    each = parallel.each(partial(_numbers, data, counted), binned, rows=data.rows)
+    numbers = [number for own in each for number in own]
+    ridge = [
+        value
+        for number in numbers
+        for value in ([_COMMON_SLOPE] if number.owner < 0 else [_BIN_SLOPE] * sizes[number.owner])
+    ]
     design = DesignMatrix.build(data.codes, ranked, sizes, [*numbers, Number(np.ones(data.rows))])
     shape = np.diag(np.concatenate([np.zeros(design.edges[-1]), ridge, [0.0]]))
     shape[: design.edges[-1], : design.edges[-1]] = one_hot_penalty(np.diff(design.edges))
     return Features(design, shape)
+
+
+def _numbers(data: EncodedData, counted: LevelTotals, j: int) -> list[Number]:
+    """A binned covariate's values, standardised, with the mean in place of a missing one."""
+    covariate, counts = data.covariates[j], counted.counts[j]
+    if not (known := counts[: covariate.size].sum()):
+        return []
+    mean = counted.sums[j].sum() / known
+    spread = np.sqrt(max(counted.squares[j] - known * mean**2, 0) / counts.sum())
+    if spread <= 1e-12:
+        return []
+    values = covariate.rescaled()
+
+    def about(centres: Floats | float) -> Floats:
+        scaled = (values - centres) / spread
+        return np.nan_to_num(scaled, copy=False) if covariate.has_missing else scaled
+
+    if len(counts) > _MOST_SLOPES:
+        return [Number(about(mean))]
+    centres = counted.sums[j] / np.maximum(counts, 1)
+    return [Number(about(mean)), Number(about(centres.take(data.codes[j])), j)]
 
 
 def penalty(covariates: Sequence[Covariate], counted: LevelTotals) -> Floats:

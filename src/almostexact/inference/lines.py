@@ -8,6 +8,7 @@ from almostexact.encoding.data import Covariate, EncodedData
 from almostexact.encoding.levels import FEW_VALUES, pivot_of
 from almostexact.importance.design_matrix import level_totals
 from almostexact.inference.weights import dot
+from almostexact.runtime import parallel
 from almostexact.runtime.arrays import Bools, Floats
 
 _MOST_LINES = 400  # of levels; the fit is quadratic in them, so the rarest are left out
@@ -22,13 +23,16 @@ class Totals:
 
     @classmethod
     def of(cls, data: EncodedData, weights: Floats) -> "Totals":
-        by_code, powers = [], np.zeros((len(data.covariates), 2))
-        for covariate, codes, own in zip(data.covariates, data.codes, powers, strict=True):
-            by_code.append(level_totals(codes, weights, covariate.size + 1))
+        powers = np.zeros((len(data.covariates), 2))
+
+        def one(j: int) -> Floats:
+            covariate = data.covariates[j]
             if covariate.values is not None:
-                values = np.nan_to_num(covariate.rescaled())
-                own[:] = dot(weights, values), dot(weights * values, values)
-        return cls(by_code, powers)
+                values = _known(covariate, covariate.rescaled())
+                powers[j] = dot(weights, values), dot(weights * values, values)
+            return level_totals(data.codes[j], weights, covariate.size + 1)
+
+        return cls(parallel.each(one, range(len(powers)), rows=data.rows // 4), powers)
 
     @property
     def size(self) -> float:
@@ -68,7 +72,7 @@ class Lines:
 
     def _values(self, data: EncodedData, j: int) -> Floats:
         mean, spread = self.scales[j]
-        return np.nan_to_num((data.covariates[j].rescaled() - mean) / spread)
+        return _known(data.covariates[j], (data.covariates[j].rescaled() - mean) / spread)
 
     def matrix(self, data: EncodedData) -> Floats:
         """Lines by rows."""
@@ -92,6 +96,10 @@ class Lines:
             for j, (mean, spread) in self.scales.items()
         )
         return np.hstack([*by_code, *by_value]) / totals.size
+
+
+def _known(covariate: Covariate, values: Floats) -> Floats:
+    return np.nan_to_num(values, copy=False) if covariate.has_missing else values
 
 
 def _by_code(covariate: Covariate, counts: Floats, on_offer: Bools, most: int) -> Floats:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from almostexact.encoding.data import EncodedData, name_order
+from almostexact.matching.distances import Neighbours
 from almostexact.matching.groups import Groups
 from almostexact.matching.membership import Listed
 from almostexact.matching.packing import Layout
@@ -137,15 +138,11 @@ def _nearest(
             ),
         )
         return
-    from scipy.spatial import KDTree
-
-    tree = KDTree(points, leafsize=32)
+    neighbours = Neighbours(points)
     for span in parallel.spans(len(asked), _QUERIES):
         own = asked[slice(*span)]
-        distances, order = tree.query(
-            cells.points[own], list(range(1, most + 1)), workers=parallel.thread_count()
-        )
-        yield own, *_itself_first(own, candidates, candidates[order], distances**2)
+        order, squares = neighbours.of(cells.points[own], most)
+        yield own, *_itself_first(own, candidates, candidates[order], squares)
 
 
 def _itself_first(

@@ -15,7 +15,7 @@ from almostexact.encoding.data import EncodedData, name_order
 from almostexact.importance import ridge_kernel
 from almostexact.importance.loss import TOLERANCE, Loss, MonotoneLoss
 from almostexact.importance.ridge_kernel import SURCHARGE, RidgeModel, Workspace
-from almostexact.matching import scanning
+from almostexact.matching import all_pairs, scanning
 from almostexact.matching.kernels import candidate_kernel, quorum_kernel, scan_kernel, search_kernel
 from almostexact.matching.kernels.candidate_kernel import Heaps, Limits, Offers, Wishes
 from almostexact.matching.kernels.grouping_kernel import Candidates
@@ -28,6 +28,7 @@ from almostexact.matching.rules import Rules
 from almostexact.matching.score_tables import score_tables
 from almostexact.runtime import parallel
 from almostexact.runtime.arrays import Bools, Floats, Ints, Words
+from almostexact.runtime.compiler import is_loaded
 
 Piece = TypeVar("Piece")
 
@@ -43,7 +44,7 @@ _NO_MODEL = RidgeModel(
 _SCANS = (0, 256, 4096)
 _COLUMN_SCAN = 4096
 _RUN = 16  # neighbouring queries that are timed together, as they meet the same keys
-_WORTH_COLUMNS = 0.25  # seconds of search, below which the scan kernel is not even compiled
+_WORTH_COLUMNS = 0.5  # seconds of search, below which the scan kernel is not even compiled
 _CACHE_BYTES = 1 << 25
 
 
@@ -150,6 +151,9 @@ class Searcher:
             sets[:, arm][:, places], scores[arm][places] = own_sets, own_scores
 
     def _nearest(self, sides: Sequence[tuple[Words, Trie]]) -> list[tuple[Words, Ints]]:
+        if self._is_small(sides):
+            found = [self._all_pairs.first_sets(queries, trie.keys) for queries, trie in sides]
+            return [(sets, np.maximum(scores - self._unseen, -1)) for sets, scores in found]
         answers = [
             (np.zeros_like(queries), np.empty(queries.shape[1], np.int64)) for queries, _ in sides
         ]
@@ -166,6 +170,16 @@ class Searcher:
         pieces = [(side, *span) for side, own in enumerate(spans) for span in own]
         self._each(part, pieces, total * int(self._model.edges[-1] + self._layout.count))
         return answers
+
+    def _is_small(self, sides: Sequence[tuple[Words, Trie]]) -> bool:
+        """Once the kernel is loaded, it is the quicker way at any size."""
+        pairs = sum(queries.shape[1] * trie.keys.shape[1] for queries, trie in sides)
+        few = len(self._layout.covariates) <= all_pairs.MOST_FIELDS and pairs < all_pairs.MOST_PAIRS
+        return few and not is_loaded(search_kernel.search)
+
+    @cached_property
+    def _all_pairs(self) -> all_pairs.AllPairs:
+        return all_pairs.AllPairs(self._layout, self._loss, self.rules.exact)
 
     def _score_leading(self, queries: int) -> None:
         """Fill the table for all sets of the leading fields, where the queries will repay it."""
@@ -303,27 +317,32 @@ class Searcher:
         few = queries.take((runs[:, None] + np.arange(_RUN)).ravel(), axis=1)
         outputs = np.zeros(1, bool), np.zeros_like(few), np.empty(few.shape[1], np.int64)
 
-        def seconds(plan: Plan) -> float:
-            """For all the queries."""
-            started = time.perf_counter()
-            self._search(few, trie, plan, 0, few.shape[1], *outputs)
-            return (time.perf_counter() - started) * size / few.shape[1]
+        def seconds(plan: Plan, most: float = math.inf) -> float:
+            """For all the queries. It gives up past `most`, as a poor plan can be very slow."""
+            started, start, taken = time.perf_counter(), 0, 0.0
+            while start < few.shape[1] and taken <= most:
+                stop = min(4 * start + 1, few.shape[1]) if most < math.inf else few.shape[1]
+                self._search(few, trie, plan, start, stop, *outputs)
+                start, taken = stop, (time.perf_counter() - started) * size / few.shape[1]
+            return taken
 
-        def seconds_afresh(plan: Plan) -> float:
+        def seconds_afresh(plan: Plan, most: float = math.inf) -> float:
             """The other queries will not find their own sets in the cache."""
             for _ in range(self._idle.qsize()):
                 with self._memory(0) as memory:
                     memory[1].cache.fill(0)
-            return seconds(plan)
+            return seconds(plan, most)
 
         steps = np.diff(self.tables.cheapest[self.tables.cheapest < BARRIER])
         even = len(steps) > 8 and steps[0] * 4 >= np.median(
             steps
         )  # so counting disagreements tells
         seconds(Plan(0))  # compiles, and fills the caches
-        least, scan = min((seconds(Plan(scan)), scan) for scan in (_SCANS if even else [0]))
-        if least < _WORTH_COLUMNS:
-            return Plan(scan)
+        plan = min(map(Plan, _SCANS), key=seconds) if even else Plan(0)
+        if (least := seconds_afresh(plan)) < _WORTH_COLUMNS:
+            return plan
         other = Plan(_COLUMN_SCAN, scanning.columns_of(trie.keys, self._fields))
-        seconds(other)
-        return min(Plan(scan), other, key=seconds_afresh)
+        self._search(few, trie, other, 0, 0, *outputs)  # compiles
+        seconds(other, 2 * least)
+        # With the cache filling as it goes on, branching gains more than scanning does.
+        return other if seconds_afresh(other, least) < 0.9 * least else plan

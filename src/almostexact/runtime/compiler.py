@@ -27,6 +27,11 @@ def subroutine(function: Function) -> Function:
     return _compile(function, no_cpython_wrapper=True, cached=False)
 
 
+def is_loaded(function: Callable[..., Any]) -> bool:
+    """Whether this process has already compiled a kernel, or read it from the cache."""
+    return bool(getattr(function, "signatures", None))
+
+
 def _compile(function: Function, *, cached: bool, **settings: Any) -> Function:
     compiled = numba.njit(
         nogil=True, _nrt=False, no_cfunc_wrapper=True, error_model="numpy", **settings

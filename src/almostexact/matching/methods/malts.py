@@ -35,7 +35,9 @@ class Malts(Matcher):
 
     def tuning(self) -> str:
         size = self.options.neighbors or max(NEIGHBORS, self.options.min_matches)
-        return f"A group had the {size:,} nearest units of each arm, and any identical to one of them."
+        return (
+            f"A group had the {size:,} nearest units of each arm, and any identical to one of them."
+        )
 
     def check_options(self) -> None:
         options = self.options
