@@ -84,7 +84,11 @@ def test_the_balanced_design_on_shards_is_that_in_memory_also_when_loaded(tmp_pa
 
 
 @pytest.mark.parametrize("options", [{}, {"design": "balanced"}])
-def test_a_survey_with_several_outcomes_is_that_in_memory_also_when_loaded(tmp_path, options):
+def test_a_survey_with_several_outcomes_is_that_in_memory_also_when_loaded(
+    tmp_path, monkeypatch, options
+):
+    if options:
+        monkeypatch.setattr("almostexact.reporting.report.pictures", lambda *_: [])
     options, within = whole_study.SURVEYED | options, 1e-5 if options else 1e-7
     result = match(relation(whole_study.DATA), **options, memory_limit="1100KB")
     assert result.to_dict()["shards"] > 2

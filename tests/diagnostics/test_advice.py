@@ -56,7 +56,7 @@ def gap(result, name):
 
 def follow_the_advice_on_imbalance(run):
     said = warning(before := run(), "Leftover imbalance")
-    remedy, name = re.search(r"((?:exact|bins)=.*) narrows the gap in (\w+)", said).groups()
+    remedy, name = re.search(r"((?:exact|bins)=.*) narrows the difference in (\w+)", said).groups()
     after = run(**eval(f"dict({remedy})"))
     assert gap(after, name) < 0.75 * gap(before, name)
     return remedy

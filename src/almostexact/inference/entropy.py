@@ -30,6 +30,9 @@ def effective_size(weights: Floats) -> float:
     return float(weights.sum() ** 2 / np.square(weights).sum())
 
 
+@np.errstate(
+    under="ignore"
+)  # of a trial step's weights, even if the caller has numpy raise on that
 def balancing_coefficients(lines: Floats, weights: Floats) -> Floats:
     """The b for which the weights times exp(b'x) give each line a mean of zero.
 

@@ -41,7 +41,7 @@ _NO_MODEL = RidgeModel(
     np.zeros(0, np.int64),
     np.zeros((0, 0)),
 )
-_SCANS = (0, 256, 4096)
+_SCANS = (4096, 256, 0)
 _COLUMN_SCAN = 4096
 _RUN = 16  # neighbouring queries that are timed together, as they meet the same keys
 _WORTH_COLUMNS = 0.5  # seconds of search, below which the scan kernel is not even compiled
@@ -337,8 +337,12 @@ class Searcher:
         even = len(steps) > 8 and steps[0] * 4 >= np.median(
             steps
         )  # so counting disagreements tells
-        seconds(Plan(0))  # compiles, and fills the caches
-        plan = min(map(Plan, _SCANS), key=seconds) if even else Plan(0)
+        plan, *others = map(Plan, _SCANS if even else [0])
+        seconds(plan)  # compiles, and fills the caches
+        least = seconds(plan) if others else math.inf
+        for other in others:
+            if (taken := seconds(other, least)) < least:
+                plan, least = other, taken
         if (least := seconds_afresh(plan)) < _WORTH_COLUMNS:
             return plan
         other = Plan(_COLUMN_SCAN, scanning.columns_of(trie.keys, self._fields))
