@@ -23,6 +23,7 @@ from almostexact.matching.kernels.scan_kernel import Fields
 from almostexact.matching.kernels.search_kernel import BARRIER, BLOCK, Scratch
 from almostexact.matching.kernels.trie_kernel import Trie
 from almostexact.matching.packing import Layout
+from almostexact.matching.planning import FEWEST_TIMED, Plan, quickest_plan
 from almostexact.matching.profiles import Profiles, new_stack
 from almostexact.matching.rules import Rules
 from almostexact.matching.score_tables import score_tables
@@ -42,21 +43,11 @@ _NO_MODEL = RidgeModel(
     np.zeros((0, 0)),
 )
 _SCANS = (4096, 256, 0)
-_COLUMN_SCAN = 4096
-_RUN = 16  # neighbouring queries that are timed together, as they meet the same keys
-_WORTH_COLUMNS = 0.5  # seconds of search, below which the scan kernel is not even compiled
 _CACHE_BYTES = 1 << 25
 
 
 class OutOfTimeError(Exception):
     """The deadline passed during a search."""
-
-
-class Plan(NamedTuple):
-    """How to search one trie."""
-
-    scan: int  # keys, up to which a node is scanned instead of branched on
-    columns: Ints | None = None  # for the scan kernel
 
 
 class Found(NamedTuple):
@@ -309,44 +300,21 @@ class Searcher:
         return scanning.fields_of(self._layout, floors[self._layout.covariates])
 
     def _plan(self, queries: Words, trie: Trie) -> Plan:
-        """Time a few queries in each way. The choice changes the speed, never the answer."""
-        size = queries.shape[1]
-        if min(size, trie.keys.shape[1]) < 4096:
+        if min(queries.shape[1], trie.keys.shape[1]) < FEWEST_TIMED:
             return Plan(0)
-        runs = np.linspace(0, size - _RUN, np.clip(size // 8000, 4, 64)).astype(int)
-        few = queries.take((runs[:, None] + np.arange(_RUN)).ravel(), axis=1)
-        outputs = np.zeros(1, bool), np.zeros_like(few), np.empty(few.shape[1], np.int64)
 
-        def seconds(plan: Plan, most: float = math.inf) -> float:
-            """For all the queries. It gives up past `most`, as a poor plan can be very slow."""
-            started, start, taken = time.perf_counter(), 0, 0.0
-            while start < few.shape[1] and taken <= most:
-                stop = min(4 * start + 1, few.shape[1]) if most < math.inf else few.shape[1]
-                self._search(few, trie, plan, start, stop, *outputs)
-                start, taken = stop, (time.perf_counter() - started) * size / few.shape[1]
-            return taken
+        def search(few: Words, plan: Plan) -> None:
+            outputs = np.zeros(1, bool), np.zeros_like(few), np.empty(few.shape[1], np.int64)
+            self._search(few, trie, plan, 0, few.shape[1], *outputs)
 
-        def seconds_afresh(plan: Plan, most: float = math.inf) -> float:
-            """The other queries will not find their own sets in the cache."""
+        def forget() -> None:
             for _ in range(self._idle.qsize()):
                 with self._memory(0) as memory:
                     memory[1].cache.fill(0)
-            return seconds(plan, most)
 
+        # Only among floors of like size does a count of disagreements rule out a key.
         steps = np.diff(self.tables.cheapest[self.tables.cheapest < BARRIER])
-        even = len(steps) > 8 and steps[0] * 4 >= np.median(
-            steps
-        )  # so counting disagreements tells
-        plan, *others = map(Plan, _SCANS if even else [0])
-        seconds(plan)  # compiles, and fills the caches
-        least = seconds(plan) if others else math.inf
-        for other in others:
-            if (taken := seconds(other, least)) < least:
-                plan, least = other, taken
-        if (least := seconds_afresh(plan)) < _WORTH_COLUMNS:
-            return plan
-        other = Plan(_COLUMN_SCAN, scanning.columns_of(trie.keys, self._fields))
-        self._search(few, trie, other, 0, 0, *outputs)  # compiles
-        seconds(other, 2 * least)
-        # With the cache filling as it goes on, branching gains more than scanning does.
-        return other if seconds_afresh(other, least) < 0.9 * least else plan
+        scans = _SCANS if len(steps) > 8 and steps[0] * 4 >= np.median(steps) else [0]
+        return quickest_plan(
+            queries, scans, search, forget, lambda: scanning.columns_of(trie.keys, self._fields)
+        )
