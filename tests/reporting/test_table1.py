@@ -138,8 +138,16 @@ def test_an_engine_gives_the_same_table_and_samples_only_for_quartiles(monkeypat
 
 def test_dates_many_levels_and_constants_are_described():
     days = pl.Series([dt.date(2020, 1, 1) + dt.timedelta(day % 101) for day in range(900)])
-    data = DATA.with_columns(day=days, town=pl.format("town {}", pl.int_range(900) % 30), one=1)
-    result = match(data.to_pandas(), covariates=["a", "day", "town", "one"])
+    data = DATA.with_columns(
+        day=days,
+        town=pl.format("town {}", pl.int_range(900) % 30),
+        one=1,
+        huge=pl.col("age") * 1e200,
+        empty=None,
+    )
+    result = match(
+        data.to_pandas(), covariates=["a", "age", "day", "town", "one", "huge", "empty"], max_loss=1
+    )
     table = result.table1()
     assert isinstance(table, pd.DataFrame)
     lines = pl.from_pandas(table).partition_by("covariate", as_dict=True)
@@ -147,6 +155,8 @@ def test_dates_many_levels_and_constants_are_described():
     assert lines["day",]["treated_before"].item().startswith(str(median))
     assert lines["town",]["level"][-1] == "(10 other levels)"
     assert sum(figures(cell)[0] for cell in lines["town",]["treated_before"]) == DATA["t"].sum()
+    assert lines["huge",]["smd_before"].item() == pytest.approx(lines["age",]["smd_before"].item())
+    assert lines["empty",]["treated_before"].to_list() == ["-", str(DATA["t"].sum())]
     assert lines["one",]["smd_after"].item() == 0
     assert all(result.plot("distribution", covariate=name).axes for name in ("day", "town", "one"))
 

@@ -73,7 +73,7 @@ class Description:
         """For each stage, the size of the difference over the arms' pooled spread at that stage."""
         if self.powers is not None:
             distances = np.abs(self.means[:, 1] - self.means[:, 0])
-            spreads = np.sqrt((self.deviations**2).mean(axis=1))
+            spreads = np.hypot(*self.deviations.T) / np.sqrt(2)
             same = (spreads == 0) & (distances <= 1e-12 * np.abs(self.means[:, 0]))
             return np.where(same, 0, _ratio(distances, spreads))
         # Yang and Dalton's (2012) Mahalanobis distance, in closed form by Sherman and Morrison.

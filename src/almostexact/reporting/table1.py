@@ -1,6 +1,7 @@
 """Table 1: each covariate by arm, before and after matching."""
 
 import math
+import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -139,7 +140,7 @@ def moment_text(value: float, dtype: pl.DataType) -> str:
     if math.isnan(value):
         return "-"
     text = str(pl.Series([round(value)]).cast(dtype)[0])
-    return text if text.startswith("0:00:00.") else text.split(".")[0]
+    return text if text.startswith("0:00:00.") else re.sub(r"\.\d+", "", text)
 
 
 def level_names(study: Study, own: Description) -> list[str]:
@@ -170,9 +171,11 @@ def _levels(study: Study, own: Description) -> Iterator[Line]:
         yes = folded.index(max(folded))
         yield line(names[yes], [yes])
         return
+    if not names:
+        yield {"statistic": "n (%)", **dict.fromkeys(_CELLS, "-")}
     codes = commonest(own, MOST_LEVELS)
     yield from (line(names[code], [code]) for code in codes)
-    if len(rest := np.setdiff1d(np.arange(len(names)), codes)) or not names:
+    if len(rest := np.setdiff1d(np.arange(len(names)), codes)):
         yield line(f"({len(rest):,} other levels)", rest)
 
 
@@ -213,7 +216,7 @@ def _note(study: Study, estimand: str, table: pl.DataFrame) -> str:
     if options.survey_weights:
         said.append(f"Both stages use the survey weights in {options.survey_weights}.")
     if (table["level"] == MISSING_LEVEL).any():
-        said.append("Percentages are of the values that are known.")
+        said.append("The other figures are of the values that were observed.")
     if (table["statistic"] == "median (IQR)").any():
         said.append("IQR: interquartile range.")
         if described(study, estimand).sampled:
