@@ -28,7 +28,7 @@ MATCHIT = """
 files <- commandArgs(TRUE)
 data <- read.csv(files[1], stringsAsFactors = TRUE)
 library(MatchIt)
-seconds <- system.time(found <- matchit(treated ~ . - outcome, data, replace = TRUE))[["elapsed"]]
+seconds <- system.time(found <- matchit(treated ~ . - outcome, data, replace = REPLACE))[["elapsed"]]
 write(c(seconds, found$weights), files[2], ncolumns = 1)
 """
 
@@ -73,11 +73,12 @@ def nearest_score(table):
     return time.perf_counter() - started, estimate, weights
 
 
-def matchit(table):
+def matchit(table, replace=True):
+    script = MATCHIT.replace("REPLACE", str(replace).upper())
     with tempfile.TemporaryDirectory() as folder:
         data, output = Path(folder) / "data.csv", Path(folder) / "weights.txt"
         table.write_csv(data)
-        subprocess.run(["Rscript", "-", data, output], input=MATCHIT, text=True, check=True)
+        subprocess.run(["Rscript", "-", data, output], input=script, text=True, check=True)
         seconds, *weights = np.loadtxt(output)
     return seconds, difference(table["outcome"], table, np.array(weights)), np.array(weights)
 
