@@ -94,9 +94,11 @@ def comparison():
 
 
 def ablation():
-    print("| on the sets held back | RMSE | coverage | length |\n" + "|---" * 4 + "|")
+    print(
+        "| on every second set of those held back | RMSE | coverage | length |\n" + "|---" * 4 + "|"
+    )
     for name, options in ABLATION.items():
-        jobs = (delayed(score)(own, options | {"threads": 1}) for own in sets("-2"))
+        jobs = (delayed(score)(own, options | {"threads": 1}) for own in sets("-2")[::2])
         print(f"| {name} | {cells(pl.DataFrame(Parallel(n_jobs=-1)(jobs)))} |", flush=True)
 
 

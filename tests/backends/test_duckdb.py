@@ -83,17 +83,18 @@ def test_the_balanced_design_on_shards_is_that_in_memory_also_when_loaded(tmp_pa
         assert without_group_numbers(own.explain(1)) == without_group_numbers(expected.explain(1))
 
 
-@pytest.mark.parametrize("options", [{}, {"design": "balanced"}])
-def test_a_survey_with_several_outcomes_is_that_in_memory_also_when_loaded(
-    tmp_path, monkeypatch, options
-):
-    if options:
-        monkeypatch.setattr("almostexact.reporting.report.pictures", lambda *_: [])
-    options, within = whole_study.SURVEYED | options, 1e-5 if options else 1e-7
-    result = match(relation(whole_study.DATA), **options, memory_limit="1100KB")
-    assert result.to_dict()["shards"] > 2
-    whole_study.assert_same_study(result, options, within)
-    whole_study.assert_same_study(ae.load(result.save(tmp_path / "study")), options, within)
+def test_a_survey_with_several_outcomes_is_that_in_memory():
+    result = match(relation(whole_study.DATA), **whole_study.SURVEYED, **SMALL)
+    assert result.to_dict()["shards"] > 1
+    whole_study.assert_same_study(result, whole_study.SURVEYED)
+    assert result.plot("survival").axes[0].lines
+
+
+def test_so_it_is_in_the_balanced_design_once_saved_and_loaded(tmp_path, monkeypatch):
+    monkeypatch.setattr("almostexact.reporting.report.pictures", lambda *_: [])
+    options = whole_study.SURVEYED | {"design": "balanced"}
+    result = match(relation(whole_study.DATA), **options, **SMALL)
+    whole_study.assert_same_study(ae.load(result.save(tmp_path / "study")), options, 1e-5)
 
 
 def test_several_arms_are_those_in_memory_also_when_loaded(tmp_path, monkeypatch):

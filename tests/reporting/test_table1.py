@@ -15,6 +15,7 @@ from almostexact.diagnostics import descriptions
 from tests.backends.compare import close
 from tests.helpers import ABCD, cohort, match, shared
 
+pytestmark = pytest.mark.filterwarnings("ignore:::tableone")
 DATA = cohort(np.random.default_rng(0), 900)
 
 
