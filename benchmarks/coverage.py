@@ -31,11 +31,10 @@ def assess(name, draws):
     """For each estimand: coverage, bias over the mean error, and that error over the true spread."""
     estimate, se, low, high = np.array(draws, float).transpose(2, 0, 1)
     true = np.array([truth(name)[estimand] for estimand in ESTIMANDS])
-    error = se.mean(axis=0)
-    covered = ((low <= true) & (true <= high)).mean(axis=0)
-    return np.array(
-        [covered, (estimate.mean(axis=0) - true) / error, error / estimate.std(axis=0, ddof=1)]
-    ).T
+    error = np.nanmean(se, axis=0)
+    covered = ((low <= true) & (true <= high)).mean(axis=0)  # a draw without an interval is a miss
+    bias, spread = np.nanmean(estimate, axis=0) - true, np.nanstd(estimate, axis=0, ddof=1)
+    return np.array([covered, bias / error, error / spread]).T
 
 
 def main(design="balanced", draws=400, *names):
