@@ -304,6 +304,7 @@ class Searcher:
             return Plan(0)
 
         def search(few: Words, plan: Plan) -> None:
+            parallel.stop_if_abandoned()
             outputs = np.zeros(1, bool), np.zeros_like(few), np.empty(few.shape[1], np.int64)
             self._search(few, trie, plan, 0, few.shape[1], *outputs)
 

@@ -45,6 +45,12 @@ def private(shape: int | tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     return np.zeros(size + 2 * margin, dtype)[margin:-margin].reshape(shape)
 
 
+def stop_if_abandoned() -> None:
+    """For a long step within `each`, so that an error or Ctrl-C need not wait for it."""
+    if any(event.is_set() for event in _ABANDONED.get()):
+        raise CancelledError
+
+
 def each(
     work: Callable[[Item], Output],
     items: Sequence[Item],
@@ -74,8 +80,7 @@ def each(
                 done, waiting = wait(waiting, timeout=0.1, return_when=FIRST_EXCEPTION)
                 for future in done:
                     future.result()
-                if any(event.is_set() for event in outer):
-                    raise CancelledError
+                stop_if_abandoned()
                 if task:
                     progress.advance(task, len(items) - len(waiting), len(items))
         except BaseException:
