@@ -38,7 +38,7 @@ from almostexact.matching.methods.base import Matcher
 from almostexact.matching.rules import Calipers, Rules
 from almostexact.matching.sharded_search import match_in_shards
 from almostexact.models.strata import Strata
-from almostexact.options import EngineOptions, Options, with_whole_name
+from almostexact.options import DEFAULT_IMPUTATIONS, EngineOptions, Options, with_whole_name
 from almostexact.options.combinations import check_combinations
 from almostexact.reading.frames import is_path
 from almostexact.reading.read_options import ReadOptions
@@ -49,7 +49,6 @@ from almostexact.reporting.summary import summary_of
 from almostexact.runtime.arrays import Bools
 from almostexact.study import Source, Study
 
-IMPUTATIONS = 5
 MOST_TRAINING = 500_000  # rows of each arm that an engine brings together to learn the loss from
 
 
@@ -269,7 +268,7 @@ def _completed(encoded: Encoded) -> list[Partitioned[EncodedData]]:
         return [data]
     from almostexact.encoding.imputation import impute
 
-    times = options.imputations or IMPUTATIONS
+    times = options.imputations or DEFAULT_IMPUTATIONS
     measures, treated = only_part(encoded.measures), only_part(data).treated
     events = [measures[name] for name in options.events.values()]
     outcomes = [*learned_outcomes(measures, treated, options).values(), *events]

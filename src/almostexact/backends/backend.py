@@ -75,6 +75,11 @@ class Backend(ABC):
     def parts(self, value: Partitioned[Value], task: str) -> list[Value]:
         return list(self.collect([value], task)[0].values())
 
+    def first_row(self, rows: Partitioned[Ints], task: str) -> int | None:
+        """The earliest of some input rows, which are in rising order in each partition."""
+        firsts = self.parts(rows.map(lambda own: own[:1].tolist()), task)
+        return min((row for own in firsts for row in own), default=None)
+
     def totals(self, values: Sequence[Partitioned[Value]], task: str) -> list[Value]:
         """Each value added up over the partitions."""
         return [total(list(parts.values())) for parts in self.collect(values, task)]

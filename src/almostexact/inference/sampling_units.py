@@ -55,8 +55,8 @@ def _labels(
     table = with_index(backend.table, [name])
     table.labels(name, f"{role} column")
     column = backend.column(name, rows.map(attrgetter("numbers"))).map(tidy)
-    gaps = backend.parts(column.map(_first_gap, rows), f"Checking {name}")
-    for row in sorted(row for own in gaps for row in own)[:1]:
+    row = backend.first_row(column.map(_missing_rows, rows), f"Checking {name}")
+    if row is not None:
         raise InputError(
             f"{role} column {name!r} is missing in {table.place(row)}. Give every unit a "
             f"{role.lower()}."
@@ -64,8 +64,8 @@ def _labels(
     return column
 
 
-def _first_gap(column: pl.Series, rows: EncodedRows) -> list[int]:
-    return rows.numbers[column.is_null().to_numpy() & rows.included][:1].tolist()
+def _missing_rows(column: pl.Series, rows: EncodedRows) -> Ints:
+    return rows.numbers[column.is_null().to_numpy() & rows.included]
 
 
 def _as_text(column: pl.Series) -> pl.Series:

@@ -108,8 +108,8 @@ def _own_scores(encoded: Encoded, name: str) -> Partitioned[Floats]:
     backend, numbers = encoded.backend, encoded.rows.map(attrgetter("included_numbers"))
     _score_column(backend.table, name)
     scores = backend.column(name, numbers).map(tidy).map(as_numbers)
-    faulty = backend.parts(scores.map(_first_unusable, numbers), f"Checking {name}")
-    for row in sorted(row for own in faulty for row in own)[:1]:
+    row = backend.first_row(scores.map(_unusable_rows, numbers), f"Checking {name}")
+    if row is not None:
         raise InputError(
             f"Propensity column {name!r} is missing or infinite in {backend.table.place(row)}. Give "
             f"every unit a score, or have it estimated with {option('propensity', DEFAULT_STRATA)}."
@@ -117,5 +117,5 @@ def _own_scores(encoded: Encoded, name: str) -> Partitioned[Floats]:
     return scores
 
 
-def _first_unusable(scores: Floats, numbers: Ints) -> list[int]:
-    return numbers[~np.isfinite(scores)][:1].tolist()
+def _unusable_rows(scores: Floats, numbers: Ints) -> Ints:
+    return numbers[~np.isfinite(scores)]

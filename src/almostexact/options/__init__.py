@@ -16,6 +16,7 @@ STOPPING, READING = "Stopping early", "Reading the file"
 STOPS = ("max_steps", "stop_treated", "stop_control", "max_seconds")
 DEFAULT_BINS = 5
 DEFAULT_STRATA = 10
+DEFAULT_IMPUTATIONS = 5
 DESIGNS: dict[str, dict[str, Any]] = {  # what each sets, unless the caller gives the option
     "paper": {},
     "balanced": {

@@ -6,11 +6,11 @@ from typing import Any
 
 from almostexact.errors import count
 from almostexact.matching.methods import METHODS
-from almostexact.options import Options
+from almostexact.options import DEFAULT_IMPUTATIONS, Options
 from almostexact.reporting.citations import ARTICLES
 from almostexact.reporting.findings import in_input
 from almostexact.reporting.summary import Summary, of_each_outcome
-from almostexact.reporting.text import inputs, largest_difference, stratum
+from almostexact.reporting.text import EXACT_BALANCE, inputs, largest_difference, stratum
 
 _LEARNED = {
     "flexible": "one fit of a regression with stepwise splines and interactions",
@@ -26,7 +26,6 @@ _STOPS = {
     "stop_control": "once {:.0%} of the controls were matched",
     "max_seconds": "after {:g} seconds",
 }
-_EXACT_BALANCE = 0.005
 
 
 def _series(items: Iterable[object], word: str = "and") -> str:
@@ -104,8 +103,9 @@ class Methods:
         elif settings["screen"]:
             yield "A screen for noise set no covariate aside."
         if settings["missing"] == "impute":
+            times = settings["imputations"] or DEFAULT_IMPUTATIONS
             yield (
-                f"Any missing covariates were imputed {settings['imputations'] or 5} times by chained "
+                f"Any missing covariates were imputed {times} times by chained "
                 f"equations, and the estimates pooled by Rubin's rules {self._cite('barnard1999')}."
             )
         elif settings["missing"] == "skip":
@@ -167,7 +167,7 @@ class Methods:
         if settings.get("balance") and summary["matched_treated"]:
             left = largest_difference(summary, "smd_after")
             within = ""
-            if left >= _EXACT_BALANCE:
+            if left >= EXACT_BALANCE:
                 within = (
                     f", to within {math.ceil(left * 100) / 100:.2f} standard deviations for the "
                     f"effect on the treated {self._cite('wang2020')}"

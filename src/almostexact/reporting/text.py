@@ -10,6 +10,7 @@ from almostexact.reporting.findings import effects, finding, percent
 from almostexact.reporting.summary import Summary, of_each_outcome
 from almostexact.reporting.tables import STATUSES
 
+EXACT_BALANCE = 0.005  # an SMD below this is shown as zero
 _MOST_COVARIATES = 20
 
 
@@ -112,7 +113,7 @@ def largest_difference(summary: Summary, key: str) -> float:
 def calibration(summary: Summary) -> str:
     matched, after = (largest_difference(summary, key) for key in ("smd_matched", "smd_after"))
     opening = f"Matching left a largest SMD of {matched:.2f}"
-    if after < 0.005:
+    if after < EXACT_BALANCE:
         return f"{opening}, and calibrating the weights removed every difference."
     return (
         f"{opening}, and calibrating the weights brought every SMD within "

@@ -38,7 +38,8 @@ def _tuples(value: Any) -> Any:
 
 
 def write_options(options: Options) -> dict[str, Any]:
-    return {key: options.as_dict()[key] for key in (*OPTIONS, *FORMAT_3_OPTIONS)}
+    values = options.as_dict()
+    return {key: values[key] for key in (*OPTIONS, *FORMAT_3_OPTIONS)}
 
 
 def read_options(stored: Mapping[str, Any]) -> Options:

@@ -33,8 +33,12 @@ class Malts(Matcher):
     supports = frozenset(["neighbors"])
     by_distance = True
 
+    @property
+    def _neighbors(self) -> int:
+        return self.options.neighbors or max(NEIGHBORS, self.options.min_matches)
+
     def tuning(self) -> str:
-        size = self.options.neighbors or max(NEIGHBORS, self.options.min_matches)
+        size = self._neighbors
         return (
             f"A group had the {size:,} nearest units of each arm, and any identical to one of them."
         )
@@ -92,8 +96,7 @@ class Malts(Matcher):
     ) -> Groups:
         strata = self._strata(data, offered, importance, rules)
         points = Embedding.of(data, self._measured(data)).stretched(importance.loss.alone())
-        neighbors = self.options.neighbors or max(NEIGHBORS, self.options.min_matches)
-        return neighbour_groups(data, offered, points, strata, neighbors, rules)
+        return neighbour_groups(data, offered, points, strata, self._neighbors, rules)
 
     def _measured(self, data: EncodedData) -> Bools:
         """The covariates that count toward the distance."""
