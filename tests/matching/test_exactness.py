@@ -1,6 +1,7 @@
 """The search against both brute-force solutions."""
 
 from fractions import Fraction
+from functools import cache
 
 import numpy as np
 import polars as pl
@@ -74,7 +75,7 @@ def test_keys_of_many_words_agree_with_brute_force(covariates, levels, kind):
 def own_loss(result):
     """The library's score of one set at a time, which shares no bound or cache with the search."""
     loss = result._study.design.importances[0].loss
-    return lambda dropped: float(loss.of(np.isin(loss.names, list(dropped))[None])[0])
+    return cache(lambda dropped: float(loss.of(np.array([[n in dropped for n in loss.names]]))[0]))
 
 
 @pytest.mark.parametrize(
@@ -126,18 +127,16 @@ def test_the_search_over_all_pairs_agrees_with_the_kernel(monkeypatch, seed):
         assert match(data, **options, **own).units.equals(units)
 
 
-def with_columns(monkeypatch, scan, waiting=256):
-    def plan(searcher, _, trie):
-        return search.Plan(scan, scanning.columns_of(trie.keys, searcher._fields))
-
-    monkeypatch.setattr(search.Searcher, "_plan", plan)
-    monkeypatch.setattr(scanning, "MOST_WAITING", waiting)
+def with_bitmaps(monkeypatch):
+    monkeypatch.setattr(
+        search.Searcher, "_plan", lambda searcher, _, trie: search.Plan(0, searcher._bitmaps(trie))
+    )
 
 
 @pytest.mark.parametrize("seed", range(20))
 def test_the_scan_kernel_agrees_with_brute_force(monkeypatch, seed):
     rng = np.random.default_rng(seed)
-    with_columns(monkeypatch, int(rng.choice([0, 30, 4096])), int(rng.choice([1, 3, 256])))
+    with_bitmaps(monkeypatch)
     data, options = random_case(rng, int(rng.choice([1, 3, 6, 12, 40])))
     names = covariate_names(data)
     for kind in WEIGHTS.values():
@@ -151,17 +150,17 @@ def test_the_scan_kernel_agrees_with_brute_force(monkeypatch, seed):
 @pytest.mark.parametrize("options", [{}, {"screen": True}, {"exact": ["c03"]}, {"replace": False}])
 @pytest.mark.parametrize("covariates, levels, twins", [(18, 3, False), (45, 6, True)])
 def test_the_scan_kernel_agrees_with_branching(monkeypatch, covariates, levels, twins, options):
-    data = random_table(np.random.default_rng(1), 2000, covariates, levels, 0.03, twins, twins)
+    data = random_table(np.random.default_rng(1), 4000, covariates, levels, 0.03, twins, twins)
     branched = match(data, max_loss=1, bins=None, **options)
-    with_columns(monkeypatch, 300)
+    with_bitmaps(monkeypatch)
     assert match(data, max_loss=1, bins=None, **options).units.equals(branched.units)
 
 
-def test_the_scan_kernel_tells_apart_levels_that_share_a_byte(monkeypatch):
+def test_the_scan_kernel_tells_apart_levels_that_share_a_bitmap(monkeypatch):
     data = random_table(np.random.default_rng(0), 3000, 3, 900)
     options = {"weights": dict.fromkeys(covariate_names(data), 1), "bins": None, "max_loss": 1}
     branched = match(data, **options)
-    with_columns(monkeypatch, 300)
+    with_bitmaps(monkeypatch)
     assert branched.covariates["levels"].max() > 512
     assert match(data, **options).units.equals(branched.units)
 
@@ -174,6 +173,23 @@ def test_no_set_scores_below_the_sum_of_its_floors(seed):
     sets = (np.arange(2**9)[:, None] >> np.arange(9) & 1).astype(bool)
     assert (sets @ loss.floors <= loss.scores(sets)).all()
     assert loss.floors.sum() > 0.01 * loss.scale
+    for chosen in sets[rng.integers(1, len(sets), 10)]:
+        assert (sets @ loss.floors_among(chosen) <= loss.scores(sets)).all()
+
+
+@pytest.mark.parametrize("learned", [False, True])
+def test_the_scan_kernel_agrees_with_branching_among_many_blocks(monkeypatch, learned):
+    data = random_table(np.random.default_rng(5), 300_000, 14, 5, 0.02)
+    holdout, data = data[:3000], data[3000:].with_columns(t=pl.int_range(pl.len()) < 300)
+    weights = {name: 1.3**j for j, name in enumerate(covariate_names(data))}
+    options = {"holdout": holdout} if learned else {"weights": weights}
+    with monkeypatch.context() as patched:
+        patched.setattr(search.Searcher, "_plan", lambda *_: search.Plan(0))
+        branched = match(data, max_loss=1, **options)
+    with_bitmaps(monkeypatch)
+    assert match(data, max_loss=1, **options).units.equals(branched.units)
+    profiles = data.filter(~pl.col("t")).select(covariate_names(data)).n_unique()
+    assert profiles > scanning.LANES**2
 
 
 def test_a_tiny_cache_of_losses_changes_nothing(monkeypatch):

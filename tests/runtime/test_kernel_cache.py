@@ -10,7 +10,7 @@ from almostexact.runtime import kernel_cache
 TINY_KERNEL = """
 import logging, sys, numpy as np
 logging.basicConfig(level="INFO", format="%(message)s")
-from almostexact.importance.design_matrix import level_totals
+from almostexact.importance.by_level import level_totals
 {before}
 for kind in sys.argv[1:]:
     print(level_totals(np.array([0, 1, 1], kind), np.ones(3), 2))

@@ -10,6 +10,7 @@ import polars as pl
 from almostexact.diagnostics import balance_kernel
 from almostexact.encoding.data import Covariate, EncodedData
 from almostexact.encoding.levels import FEW_VALUES, pivot_of
+from almostexact.importance.by_level import level_moments
 from almostexact.inference.weights import ARMS, Weights, dot
 from almostexact.runtime import parallel
 from almostexact.runtime.adding import same
@@ -71,6 +72,7 @@ def _balance_sums(
     offered = np.logical_or.reduce([~run.held for run in weighting.runs])
     unmatched = is_target & offered & ~matched
     kinds = 3 * data.treated.view(np.uint8) + matched + 2 * unmatched.view(np.uint8)
+    counted = np.ones(data.rows) if before is None else before
 
     def one(j: int) -> list[Sums]:
         covariate = data.covariates[j]
@@ -80,7 +82,7 @@ def _balance_sums(
             surveyed = np.zeros_like(totals)
             balance_kernel.tally(data.codes[j], kinds, before, surveyed)
             totals[..., _COUNTED] = surveyed[..., _WEIGHTED]
-        own = [] if covariate.values is None else [_value_sums(covariate, kinds, before, weights)]
+        own = [] if covariate.values is None else [_value_sums(covariate, kinds, counted, weights)]
         return own + level_sums(covariate, totals.transpose(1, 0, 2))
 
     sums = parallel.each(one, range(len(data.covariates)), rows=data.rows // 4)
@@ -90,15 +92,9 @@ def _balance_sums(
     )
 
 
-def _value_sums(covariate: Covariate, kinds: Ints, before: Floats | None, weights: Floats) -> Sums:
-    scaled = covariate.rescaled()
-    known = ~np.isnan(scaled)
-    scaled, kinds = scaled[known], kinds[known].astype(np.intp)
-    both = 1.0 if before is None else before[known], weights[known]
-    size, first, second = (
-        np.stack([np.bincount(kinds, term * weight, KINDS) for weight in both], axis=-1)[None]
-        for term in (np.ones(len(scaled)), scaled, scaled * scaled)
-    )
+def _value_sums(covariate: Covariate, kinds: Ints, before: Floats, after: Floats) -> Sums:
+    moments = [level_moments(kinds, covariate, own, KINDS) for own in (before, after)]
+    size, first, second = np.stack(moments, axis=-1)[:, None]
     return Sums(size, first, second, covariate.name, [None], covariate.pivot)
 
 

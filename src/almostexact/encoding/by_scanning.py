@@ -108,7 +108,7 @@ def _count(
 
 def _count_chunk(options: Options, most: dict[str, int], arms: Arms | None, chunk: Table) -> Counts:
     treatment = tidy(chunk.frame[options.treatment])
-    columns = [usable_column(chunk, name) for name in most if name != options.treatment]
+    columns = [tidy(usable_column(chunk, name)) for name in most if name != options.treatment]
     known = treatment.is_not_null().to_numpy()
     if arms is not None:
         known = in_arms(chunk, options.treatment, arms.treated_values, arms.control_values)[1]

@@ -161,7 +161,9 @@ def too_many_levels(name: str, levels: int) -> InputError:
 
 
 def usable_column(table: Table, name: str) -> pl.Series:
-    column = tidy(table.column(name, "Covariate"))
+    """Tidy, or else categorical."""
+    column = table.column(name, "Covariate")
+    column = column if column.dtype == pl.Categorical else tidy(column)
     if column.dtype.is_float() and len(rows := column.is_infinite().arg_true()):
         raise InputError(
             f"Covariate {column.name!r} is infinite in {table.place(rows[0])}. Correct the value "

@@ -47,7 +47,7 @@ def tidy(column: pl.Series) -> pl.Series:
 
 
 def encode_column(column: pl.Series, rule: Rule) -> tuple[Covariate, Ints]:
-    """`column` must be tidy."""
+    """`column` must be tidy, or categorical."""
     ordered = column.dtype.is_numeric() or column.dtype.is_temporal()
     if rule.insist and rule.bins is not None and not ordered:
         raise InputError(
@@ -111,6 +111,8 @@ def _typed(values: Ints, dtype: pl.DataType) -> pl.Series:
 
 
 def _any_values(column: pl.Series) -> tuple[pl.Series, Ints]:
+    if column.dtype == pl.Categorical:
+        return _categories(column)
     levels = column.drop_nulls().unique().sort()
     if column.dtype == pl.String:
         codes = column.cast(pl.Enum(levels)).to_physical().cast(pl.UInt32)
@@ -119,6 +121,19 @@ def _any_values(column: pl.Series) -> tuple[pl.Series, Ints]:
     if column.dtype == pl.Enum:
         levels = levels.cast(pl.String)
     return levels, codes.fill_null(len(levels)).to_numpy().astype(code_type(len(levels)))
+
+
+def _categories(column: pl.Series) -> tuple[pl.Series, Ints]:
+    """As for the same column of text, but by the categories' numbers, which is much quicker."""
+    present = column.unique().drop_nulls()
+    present = present.gather(present.cast(pl.String).arg_sort())
+    numbers = present.to_physical().to_numpy()
+    gap = int(numbers.max(initial=0)) + 1
+    lookup = np.full(gap + 1, len(present), code_type(len(present)))
+    lookup[numbers] = np.arange(len(present))
+    return present.cast(pl.String), lookup.take(
+        column.to_physical().cast(pl.UInt32).fill_null(gap).to_numpy()
+    )
 
 
 def as_numbers(column: pl.Series) -> Floats:
@@ -184,15 +199,18 @@ def with_cuts(name: str, values: Floats, cuts: Floats, labels: list[str]) -> tup
     for cut in cuts:
         codes += values >= cut
     missing = np.isnan(values)
-    codes[missing] = len(labels)
+    if missing.any():
+        codes[missing] = len(labels)
     levels = pl.Series(labels, dtype=pl.String)
     return Covariate(name, levels, bool(missing.any()), True, cuts, values, pivot_of(values)), codes
 
 
 def pivot_of(values: Floats) -> tuple[float, float]:
-    known = values[~np.isnan(values)]
-    typical = float(known[len(known) // 2]) if len(known) else 0.0
-    return typical, float(np.abs(known - typical).max(initial=0)) or 1.0
+    known = values[~np.isnan(values)] if np.isnan(values).any() else values
+    if not len(known):
+        return 0.0, 1.0
+    typical = float(known[len(known) // 2])
+    return typical, float(max(known.max() - typical, typical - known.min())) or 1.0
 
 
 def _speller(column: pl.Series, ordered: Floats) -> Callable[[float], str] | None:
@@ -200,7 +218,9 @@ def _speller(column: pl.Series, ordered: Floats) -> Callable[[float], str] | Non
     if column.dtype.is_temporal():
         physical = column.to_physical().dtype
         return lambda value: str(pl.Series([int(value)], dtype=physical).cast(column.dtype)[0])
-    whole = column.dtype.is_integer() or np.array_equal(ordered, np.rint(ordered))
+    whole = column.dtype.is_integer() or all(
+        np.array_equal(own, np.rint(own)) for own in (ordered[::1000], ordered)
+    )
     return binning.plain_number if whole else None
 
 

@@ -8,7 +8,7 @@ import polars as pl
 
 from almostexact.encoding.data import Covariate, EncodedData
 from almostexact.encoding.encoder import Encoder, usable_column
-from almostexact.encoding.levels import as_numbers, with_cuts
+from almostexact.encoding.levels import as_numbers, tidy, with_cuts
 from almostexact.errors import InputError
 from almostexact.reading.table import Table
 from almostexact.runtime.arrays import Bools, Ints
@@ -24,7 +24,7 @@ class NewRows:
         """`seen` has the study's columns."""
         covariates, codes, unseen = [], [], []
         for covariate in encoder.covariates[: len(encoder.inputs)]:
-            column = usable_column(table, covariate.name)
+            column = tidy(usable_column(table, covariate.name))
             column = _comparable(column, covariate, seen.frame.schema[covariate.name], table.name)
             own, coded = (_by_level if covariate.cuts is None else _by_bin)(column, covariate)
             covariates.append(replace(own, has_missing=True))

@@ -33,12 +33,10 @@ def _fill_row(design: Sparse, row: int, active: Ints, values: Floats) -> tuple[i
 
 
 @kernel
-def add_gram(
-    design: Sparse, rows: Ints, weights: Floats, active: Ints, values: Floats, gram: Floats
-) -> None:
-    """Add the lower triangle of X'WX over `rows` to `gram`."""
-    for i in range(rows.size):
-        ones, size = _fill_row(design, rows[i], active, values)
+def add_gram(design: Sparse, weights: Floats, active: Ints, values: Floats, gram: Floats) -> None:
+    """Add the lower triangle of X'WX to `gram`."""
+    for i in range(weights.size):
+        ones, size = _fill_row(design, i, active, values)
         for a in range(ones):
             line, weight = gram[active[a]], weights[i]
             for b in range(a + 1):
@@ -51,11 +49,11 @@ def add_gram(
 
 @kernel
 def quadratic_forms(
-    design: Sparse, rows: Ints, matrix: Floats, active: Ints, values: Floats, forms: Floats
+    design: Sparse, matrix: Floats, active: Ints, values: Floats, forms: Floats
 ) -> None:
-    """x'Mx for each of `rows`."""
-    for i in range(rows.size):
-        size, total = _fill_row(design, rows[i], active, values)[1], 0.0
+    """x'Mx for each row."""
+    for i in range(forms.size):
+        size, total = _fill_row(design, i, active, values)[1], 0.0
         for a in range(size):
             for b in range(size):
                 total += values[a] * values[b] * matrix[active[a], active[b]]
@@ -78,3 +76,27 @@ def add_level_effects(codes: Ints, effects: Floats, predictions: Floats) -> None
     else:
         for i in range(codes.size):
             predictions[i] += effects[codes[i]]
+
+
+@kernel
+def add_level_moments(
+    codes: Ints, values: Floats, origin: float, unit: float, weights: Floats, totals: Floats
+) -> None:
+    """As `add_level_totals`, for the weights times the powers 0 to 2 of the known, rescaled values."""
+    for i in range(codes.size):
+        scaled, cell = (values[i] - origin) / unit, totals[i & 3, codes[i]]
+        if scaled == scaled:
+            cell[0] += weights[i]
+            cell[1] += weights[i] * scaled
+            cell[2] += weights[i] * scaled * scaled
+
+
+@kernel
+def add_level_lines(
+    codes: Ints, values: Floats, origin: float, unit: float, lines: Floats, predictions: Floats
+) -> None:
+    """`lines` has a centre and a slope for each level. A missing value adds nothing."""
+    for i in range(codes.size):
+        scaled = (values[i] - origin) / unit
+        if scaled == scaled:
+            predictions[i] += (scaled - lines[codes[i], 0]) * lines[codes[i], 1]

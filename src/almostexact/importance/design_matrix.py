@@ -1,24 +1,20 @@
 """A regression design: a dummy for each level but one of each covariate, then numbers."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from almostexact.encoding.data import Covariate
 from almostexact.importance import design_kernel
+from almostexact.importance.by_level import add_lines, level_moments, level_totals
 from almostexact.importance.design_kernel import Sparse
 from almostexact.runtime import parallel
 from almostexact.runtime.arrays import Floats, Ints
 
 MOST_COLUMNS = 2_000  # fitting is cubic in the columns; past this the rarest levels are pooled
-
-
-def level_totals(codes: Ints, values: Floats, levels: int) -> Floats:
-    """The sum of `values` at each code. All codes must be below `levels`."""
-    totals = np.zeros((4, levels))
-    design_kernel.add_level_totals(codes, values, totals)
-    return np.asarray(totals.sum(axis=0))
+_PIECE = 16_000  # rows whose numbers are written out at a time
 
 
 def one_hot_penalty(widths: Ints) -> Floats:
@@ -31,14 +27,28 @@ def one_hot_penalty(widths: Ints) -> Floats:
     return np.asarray(np.eye(len(block)) - (block[:, None] == block) / (widths[block] + 1))
 
 
-class Number(NamedTuple):
-    values: Floats
-    owner: int = -1  # a covariate, to give each of its levels a slope of its own
+class Slope(NamedTuple):
+    """A binned covariate's rescaled values, less a centre, over a spread; and 0 where missing."""
+
+    place: int  # of the covariate
+    covariate: Covariate
+    centres: Floats | float  # with one for each level, each level has a column of its own
+    spread: float
+
+    @property
+    def width(self) -> int:
+        return int(np.size(self.centres))
+
+    @property
+    def by_level(self) -> bool:
+        return isinstance(self.centres, np.ndarray)
 
 
 @dataclass(frozen=True)
 class DesignMatrix:
-    sparse: Sparse
+    sparse: Sparse  # without its numbers, which would take more memory than the data
+    slopes: Sequence[Slope]
+    intercept: bool  # as the last column
     edges: Ints  # covariate j has the dummies edges[j] to edges[j + 1]
     width: int
     pooled: tuple[int, ...]  # covariates whose rarest levels share a column
@@ -49,7 +59,8 @@ class DesignMatrix:
         codes: Ints,
         ranked: Sequence[Ints],
         sizes: Sequence[int],
-        numbers: Sequence[Number] = (),
+        slopes: Sequence[Slope] = (),
+        intercept: bool = False,
     ) -> "DesignMatrix":
         """`ranked` lists the codes in use, commonest first; `sizes` bounds each covariate's."""
         widths = np.array([max(len(levels) - 1, 0) for levels in ranked], dtype=np.int64)
@@ -61,26 +72,38 @@ class DesignMatrix:
         columns = np.full(starts[-1], -1, np.int32)
         for j, levels in enumerate(ranked):
             columns[starts[j] + levels[1:]] = edges[j] + np.minimum(np.arange(widths[j]), cap - 1)
-        firsts = edges[-1] + np.cumsum(
-            [0, *(1 if n.owner < 0 else sizes[n.owner] for n in numbers)]
+        firsts = edges[-1] + np.cumsum([0, *(own.width for own in slopes), *[1] * intercept])
+        owners = [own.place if own.by_level else -1 for own in slopes] + [-1] * intercept
+        sparse = Sparse(
+            codes, starts, columns, np.zeros((0, 0)), firsts, np.array(owners, np.int64)
         )
-        values = np.array([number.values for number in numbers]).reshape(
-            len(numbers), codes.shape[1]
-        )
-        owners = np.array([number.owner for number in numbers], np.int64)
-        sparse = Sparse(codes, starts, columns, values, firsts, owners)
-        return cls(sparse, edges, int(firsts[-1]), tuple(np.flatnonzero(widths > cap).tolist()))
+        pooled = tuple(np.flatnonzero(widths > cap).tolist())
+        return cls(sparse, slopes, intercept, edges, int(firsts[-1]), pooled)
 
     def columns(self, j: int) -> Ints:
         """The column of each code of covariate j, or -1."""
         return self.sparse.columns[self.sparse.starts[j] : self.sparse.starts[j + 1]]
 
+    def _pieces(self, rows: Ints, start: int, stop: int) -> Iterator[tuple[slice, Sparse]]:
+        """The design of `rows[start:stop]`, a piece at a time."""
+        for first in range(start, stop, _PIECE):
+            piece = slice(first, min(first + _PIECE, stop))
+            codes = self.sparse.codes.take(rows[piece], axis=1)
+            numbers = np.zeros((len(self.sparse.owners), codes.shape[1]))
+            numbers[len(self.slopes) :] = 1
+            for own, (j, covariate, centres, spread) in zip(numbers, self.slopes, strict=False):
+                assert covariate.values is not None
+                taken = replace(covariate, values=covariate.values.take(rows[piece]))
+                add_lines(codes[j], taken, centres, 1 / spread, slice(None), own)
+            yield piece, self.sparse._replace(codes=codes, numbers=numbers)
+
     def gram(self, rows: Ints, weights: Floats) -> Floats:
         """X'WX over `rows`, which have the given weights."""
 
         def part(span: tuple[int, int]) -> Floats:
-            chosen, gram = slice(*span), np.zeros((self.width, self.width))
-            design_kernel.add_gram(self.sparse, rows[chosen], weights[chosen], *self._row(), gram)
+            gram = np.zeros((self.width, self.width))
+            for piece, design in self._pieces(rows, *span):
+                design_kernel.add_gram(design, weights[piece], *self._row(), gram)
             return gram
 
         pieces = parallel.spans(len(rows), max(len(rows) // 8 + 1, 4096))
@@ -94,8 +117,8 @@ class DesignMatrix:
         matrix = np.ascontiguousarray(matrix)
 
         def part(span: tuple[int, int]) -> None:
-            own = slice(*span)
-            design_kernel.quadratic_forms(self.sparse, rows[own], matrix, *self._row(), forms[own])
+            for piece, design in self._pieces(rows, *span):
+                design_kernel.quadratic_forms(design, matrix, *self._row(), forms[piece])
 
         parallel.each(part, parallel.spans(len(rows), 4096), rows=len(rows) * len(self.edges) // 10)
         return forms
@@ -110,12 +133,19 @@ class DesignMatrix:
                 sums = level_totals(sparse.codes[j], values, len(columns))
                 np.add.at(totals, columns[used], sums[used])
 
-        parallel.each(dummies, range(len(sparse.codes)), rows=len(values) // 4)
-        for a, owner in enumerate(sparse.owners):
-            own, terms = totals[sparse.firsts[a] : sparse.firsts[a + 1]], sparse.numbers[a] * values
-            own[:] = (
-                terms.sum() if owner < 0 else level_totals(sparse.codes[owner], terms, len(own))
+        def slope(k: int) -> None:
+            own = self.slopes[k]
+            sizes, sums, _ = level_moments(
+                sparse.codes[own.place], own.covariate, values, own.covariate.size + 1
             )
+            kept = slice(own.width if own.by_level else None)
+            terms = (sums[kept] - own.centres * sizes[kept]) / own.spread
+            totals[sparse.firsts[k] : sparse.firsts[k + 1]] = terms if own.by_level else terms.sum()
+
+        parallel.each(dummies, range(len(sparse.codes)), rows=len(values) // 4)
+        parallel.each(slope, range(len(self.slopes)), rows=len(values) // 4)
+        if self.intercept:
+            totals[-1] = values.sum()
         return totals
 
     def predict(self, coefficients: Floats) -> Floats:
@@ -128,10 +158,20 @@ class DesignMatrix:
             rows = slice(*span)
             for j, effect in effects.items():
                 design_kernel.add_level_effects(sparse.codes[j, rows], effect, predictions[rows])
-            for a, owner in enumerate(sparse.owners):
-                slopes = coefficients[sparse.firsts[a] :]
-                slope = slopes[0] if owner < 0 else slopes.take(sparse.codes[owner, rows])
-                predictions[rows] += slope * sparse.numbers[a, rows]
+            for first, own in zip(sparse.firsts, self.slopes, strict=False):
+                slopes = (
+                    coefficients[first : first + own.width] if own.by_level else coefficients[first]
+                )
+                add_lines(
+                    sparse.codes[own.place],
+                    own.covariate,
+                    own.centres,
+                    slopes / own.spread,
+                    rows,
+                    predictions,
+                )
+            if self.intercept:
+                predictions[rows] += coefficients[-1]
 
         parallel.each(part, parallel.spans(len(predictions), 1 << 16), rows=len(predictions) // 4)
         return predictions

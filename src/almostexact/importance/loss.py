@@ -63,3 +63,26 @@ class MonotoneLoss(Loss):
         space = ridge_kernel.workspace(self.model)
         ridge_kernel.score_all(self.model, space, np.ascontiguousarray(dropped), scores)
         return scores
+
+    def floors_among(self, chosen: Bools) -> Ints:
+        """Other floors, which are 0 outside the chosen covariates. They hold for every set."""
+        if self.model is None:
+            return self.floors
+        overlaps = self.model.overlaps[:, : len(chosen)][np.ix_(chosen, chosen)].astype(float)
+        floors = np.zeros(len(chosen), np.int64)
+        # The overlaps were rounded to single precision.
+        floors[chosen] = floors_from_overlaps(overlaps, overlaps.diagonal()) * self.scale * 0.999
+        return floors
+
+
+def floors_from_overlaps(overlaps: Floats, rarity: Floats) -> Floats:
+    """Additive floors, from the bound in `ridge_kernel.lower_bound` with each v_j scaled by t_j.
+
+    A set's loss is at least the sum of (2 t_j - t_j^2) O_jj, less 2 t_j t_k O_jk for each pair in it.
+    Each pair's part is charged to its rarer covariate, even if the other is not in the set.
+    """
+    alone, scales = overlaps.diagonal(), np.zeros(len(overlaps))
+    for j in np.argsort(rarity, kind="stable"):
+        if alone[j] > 0:
+            scales[j] = max(1 - np.maximum(overlaps[j], 0) @ scales / alone[j], 0)
+    return scales**2 * alone

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from almostexact.encoding.data import Observations, name_order
-from almostexact.importance.design_matrix import DesignMatrix, level_totals
+from almostexact.importance.by_level import level_totals
+from almostexact.importance.design_matrix import DesignMatrix
 from almostexact.runtime.arrays import Bools, Floats, Ints
 
 

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from almostexact.importance.loss import MonotoneLoss
+from almostexact.importance.loss import MonotoneLoss, floors_from_overlaps
 from almostexact.importance.moments import Moments
 from almostexact.importance.penalties import Fit
-from almostexact.importance.ridge_kernel import SURCHARGE, TICKS, RidgeModel
+from almostexact.importance.ridge_kernel import SURCHARGE, TICKS, RidgeModel, padded
 from almostexact.runtime.arrays import Bools, Floats
 
-_MOST_BASES = 9
+_MOST_BASES = 9  # the kernel has room for 14
 _WORK = 4e9  # a base costs the cube of the columns, so wide designs get fewer
 
 
@@ -33,8 +33,10 @@ def ridge_loss(moments: Moments, fit: Fit) -> MonotoneLoss:
     # H is at most its block diagonal times this eigenvalue, which makes the floors additive.
     stretch: Floats = np.linalg.eigvalsh(correlation)[:, -1:] * (1 + 1e-9)
     floors = (moments.block_sums(whitened**2) / stretch).sum(axis=0)
-    tighter = _floors_from_overlaps(overlaps, moments.block_sums(np.einsum("aii->i", moments.gram)))
     alone = np.maximum(overlaps.diagonal(), 1e-300)
+    # The greater its loss, or the fewer units differ on it, the less often a covariate is dropped.
+    variances = moments.block_sums(np.einsum("aii->i", moments.gram))
+    tighter = floors_from_overlaps(overlaps, alone / np.maximum(variances, 1e-300)) * (1 - 1e-7)
     floors = max(floors, tighter, key=lambda own: (own / alone).sum())
     # The variance of a covariate's own term stays large where a twin makes it cheap to drop.
     priority = moments.block_sums(own * coefficients).sum(axis=0)
@@ -50,13 +52,16 @@ def ridge_loss(moments: Moments, fit: Fit) -> MonotoneLoss:
         np.array, zip((inverse, coefficients, 0.0), *swept, strict=True)
     )
     model = RidgeModel(
-        matrices=matrices,
-        vectors=vectors,
+        matrices=np.ascontiguousarray(np.moveaxis(matrices, 1, -1)),
+        vectors=np.ascontiguousarray(np.moveaxis(vectors, 1, -1)),
         bases=bases,
+        changes=padded(
+            np.vstack([(np.where(bases, -1, 1) * moments.widths).T, bases @ moments.widths])
+        ),
         base_losses=base_losses,
         edges=moments.edges,
         covariates=moments.covariates,
-        overlaps=np.ascontiguousarray(overlaps[np.ix_(block_of, block_of)]),
+        overlaps=padded(overlaps[np.ix_(block_of, block_of)]),
     )
     square = moments.spread * moments.spread
     return MonotoneLoss(
@@ -67,20 +72,6 @@ def ridge_loss(moments: Moments, fit: Fit) -> MonotoneLoss:
         priority=priority[block_of],
         model=model,
     )
-
-
-def _floors_from_overlaps(overlaps: Floats, variances: Floats) -> Floats:
-    """Other additive floors, from the bound in `ridge_kernel.lower_bound` with each v_j scaled by t_j.
-
-    A set's loss is at least the sum of (2 t_j - t_j^2) O_jj, less 2 t_j t_k O_jk for each pair in it.
-    Each pair's part is charged to the covariate that is less often dropped, even if the other is not
-    in the set. That is the one with the greater loss, or on which fewer units differ.
-    """
-    alone, scales = overlaps.diagonal(), np.zeros(len(overlaps))
-    for j in np.argsort(alone / np.maximum(variances, 1e-300), kind="stable"):
-        if alone[j] > 0:
-            scales[j] = max(1 - np.maximum(overlaps[j], 0) @ scales / alone[j], 0)
-    return scales**2 * alone * (1 - 1e-7)
 
 
 def _bases(priority: Floats, columns: int) -> Bools:

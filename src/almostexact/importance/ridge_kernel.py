@@ -9,179 +9,215 @@ plus v[T]' inv(N[T,T]) v[T]. The base that leaves the fewest columns to factoris
 from typing import Any, NamedTuple
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
 
 from almostexact.runtime.arrays import Bools, Floats, Ints
-from almostexact.runtime.compiler import kernel, subroutine
+from almostexact.runtime.compiler import inlined, kernel, subroutine
+from almostexact.runtime.parallel import private
+from almostexact.runtime.vector_kernel import BYTES, filled, load, load_pair, store
 
 TICKS = 10**11  # a learned loss is rounded to whole ticks, far above its rounding error
 SURCHARGE = 2  # ticks for each covariate dropped: a set then scores below all its supersets
-PANEL = 8  # rows that are factorised side by side
-_END = 2**32 - 1
+_PANEL = 8  # rows that are factorised side by side. With both arms they fill two vectors.
+_DOUBLES, _SINGLES = BYTES // 8, BYTES // 4  # numbers in a vector
+_COLUMN = 2 * _PANEL  # numbers in a column of a panel
+_ROUNDING = 2.0**-23
+_NIL, _TINY, _MOST_SCALE = np.float32(0), np.float32(1e-30), np.float32(4)
 
 
 class RidgeModel(NamedTuple):
     """Both arms' fits, scaled so that the losses of the arms add up to 1 for the full set."""
 
-    matrices: Floats  # [base, arm]: N
-    vectors: Floats  # [base, arm]: v
+    matrices: Floats  # [base, row, column, arm]: N
+    vectors: Floats  # [base, column, arm]: v
     bases: Bools  # [base, block]: whether it is dropped; the first base drops nothing
+    changes: (
+        Floats  # [block, base]: what dropping it adds to the size of T; then that size for no set
+    )
     base_losses: Floats
     edges: Ints  # block k has the columns edges[k] to edges[k + 1]
     covariates: Ints  # the covariate of each block
-    overlaps: Floats  # v_j' H v_k over both arms, where v_j = inv(H[j,j]) b[j]
+    overlaps: Floats  # v_j' H v_k over both arms, where v_j = inv(H[j,j]) b[j]; see `padded`
 
 
 class Workspace(NamedTuple):
-    """The last LDL' factors for each base, of which the next set reuses the common rows."""
+    """The last LDL' factors for each base, of which the next set reuses the common panels."""
 
-    factors: Floats  # [base, arm]: L, below its diagonal
-    solved: Floats  # [base, column]: each arm's inv(L) v, then each arm's reciprocal of D
-    columns: Ints  # [base]: the columns factorised, ended by _END
-    panel: Floats  # [column, arm, row]: the rows of LD in hand
+    factors: Floats  # [base, panel, column, row, arm]: L
+    solved: (
+        Floats  # [base, column]: a vector of inv(L) v and one of 1 / D, in which the arms alternate
+    )
+    columns: Ints  # [base]: the number of columns factorised, and then those columns
+    wanted: Ints  # the columns T of the set in hand
+    numbers: Ints  # 0, 1, 2 and so on
+    panel: Floats  # [column, row, arm]: the rows of LD in hand, and last what is left of their v
+    sums: Floats  # of a set's rows of overlaps or changes
+    scales: Floats  # of those rows
+
+
+def padded(table: Floats) -> Floats:
+    """In single precision, with rows of whole pairs of vectors."""
+    height, width = table.shape
+    rows = private((height, width + -width % (2 * _SINGLES)), np.float32)
+    rows[:, :width] = np.where(np.abs(table) < 1e-25, 0, table)
+    return rows
 
 
 def workspace(model: RidgeModel) -> Workspace:
-    bases, most = len(model.bases), int(model.edges[-1]) // 2 + 1
-    columns = np.full((bases, most + 1), _END, np.uint32)
+    bases, columns = len(model.bases), int(model.edges[-1])
+    panels = columns // 2 // _PANEL + 1
+    most = panels * _PANEL
     return Workspace(
-        np.empty((bases, 2, most, most)),
-        np.empty((bases, most, 4)),
-        columns,
-        np.empty((most, 2, PANEL)),
+        factors=private((bases, panels, most, _PANEL, 2), np.float64),
+        solved=private((bases, most, 2, _DOUBLES), np.float64),
+        columns=private((bases, most + 1), np.uint32),
+        wanted=private(most + _SINGLES, np.uint32),
+        numbers=np.arange(columns + _SINGLES, dtype=np.uint32),
+        panel=private((most + 1, _PANEL, 2), np.float64),
+        sums=private(model.overlaps.shape[1], np.float32),
+        scales=private(model.overlaps.shape[1], np.float32),
     )
 
 
-@intrinsic  # type: ignore[untyped-decorator]
-def _subtract_products(typing: Any, panel: Any, control: Any, treated: Any, k: Any) -> Any:
-    """panel[k] -= the sum over m < k of panel[m] times each arm's factor m, as two SIMD vectors.
-
-    Numba does not vectorise across a row, and sums along one are too short to gain from it.
-    """
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        rows, *factors = (
-            context.make_array(kind)(context, builder, value).data
-            for kind, value in zip(signature.args[:3], arguments, strict=False)
-        )
-        vector, size = ir.VectorType(ir.DoubleType(), PANEL), arguments[3]
-        rows = builder.bitcast(rows, vector.as_pointer())
-        first = ir.Constant(ir.VectorType(ir.IntType(32), PANEL), None)
-
-        def place(m: Any, arm: int) -> Any:
-            return builder.gep(rows, [builder.add(builder.add(m, m), m.type(arm))])
-
-        sums = [cgutils.alloca_once_value(builder, vector(None)) for _ in factors]
-        with cgutils.for_range(builder, size) as loop:
-            for arm, (factor, total) in enumerate(zip(factors, sums, strict=True)):
-                one = builder.insert_element(
-                    vector(None), builder.load(builder.gep(factor, [loop.index])), ir.IntType(32)(0)
-                )
-                product = builder.fmul(
-                    builder.load(place(loop.index, arm), align=8),
-                    builder.shuffle_vector(one, one, first),
-                )
-                builder.store(builder.fadd(builder.load(total), product), total)
-        for arm, total in enumerate(sums):
-            builder.store(
-                builder.fsub(builder.load(place(size, arm), align=8), builder.load(total)),
-                place(size, arm),
-                align=8,
-            )
-
-    return types.void(panel, control, treated, types.int64), generate
+@inlined
+def _settle(
+    panel: Floats, lower: Floats, solved: Floats, start: int, k: int, top: Any, bottom: Any
+) -> None:
+    """Record the finished column k of LD, in the panel whose first row is `start`."""
+    place, left = k * _COLUMN, panel.size - _COLUMN
+    store(panel, place, top)
+    store(panel, place + _DOUBLES, bottom)
+    if k >= start:
+        store(solved, place, load_pair(panel, left + 2 * (k - start)))
+        store(solved, place + _DOUBLES, filled(1.0) / load_pair(panel, place + 2 * (k - start)))
+    z, reciprocal = load(solved, place), load(solved, place + _DOUBLES)
+    top, bottom = top * reciprocal, bottom * reciprocal
+    store(lower, start * lower.shape[1] * 2 + place, top)
+    store(lower, start * lower.shape[1] * 2 + place + _DOUBLES, bottom)
+    store(panel, left, load(panel, left) - top * z)
+    store(panel, left + _DOUBLES, load(panel, left + _DOUBLES) - bottom * z)
 
 
 @subroutine
-def _extend(
-    matrix: Floats,
-    vector: Floats,
-    columns: Ints,
-    start: int,
-    stop: int,
-    lower: Floats,
-    z: Floats,
-    panel: Floats,
-) -> None:
-    """Add the rows from start to stop, at most a panel's worth, to both arms' factors."""
-    for lane in range(PANEL):
+def _factorise_panel(model: RidgeModel, space: Workspace, base: int, start: int, stop: int) -> None:
+    """Add the rows from start to stop to both arms' factors, two columns at a time.
+
+    Lanes past `stop` repeat the last row, and nothing reads what they come to.
+    """
+    columns, panel, lower, solved = (
+        space.wanted,
+        space.panel,
+        space.factors[base],
+        space.solved[base],
+    )
+    for lane in range(_PANEL):
         column = columns[min(start + lane, stop - 1)]
-        control, treated = matrix[0, column], matrix[1, column]
+        row, vector = model.matrices[base, column], model.vectors[base, column]
         for k in range(stop):
-            panel[k, 0, lane], panel[k, 1, lane] = control[columns[k]], treated[columns[k]]
-    for k in range(stop):
-        if k >= start:
-            own, control, treated = np.uint64(k - start), lower[0, k], lower[1, k]
-            first, second = vector[0, columns[k]], vector[1, columns[k]]
-            for m in range(np.uint64(k)):
-                control[m] = one = panel[m, 0, own] * z[m, 2]
-                treated[m] = other = panel[m, 1, own] * z[m, 3]
-                first, second = first - one * z[m, 0], second - other * z[m, 1]
-            z[k, 0], z[k, 1] = first, second
-        _subtract_products(panel, lower[0, k], lower[1, k], k)
-        if k >= start:
-            z[k, 2], z[k, 3] = 1.0 / panel[k, 0, k - start], 1.0 / panel[k, 1, k - start]
+            panel[k, lane, 0], panel[k, lane, 1] = row[columns[k], 0], row[columns[k], 1]
+        panel[-1, lane, 0], panel[-1, lane, 1] = vector[0], vector[1]
+    for k in range(0, stop, 2):
+        place = k * _COLUMN
+        top, bottom = load(panel, place), load(panel, place + _DOUBLES)
+        next_top, next_bottom = (
+            load(panel, place + _COLUMN),
+            load(panel, place + _COLUMN + _DOUBLES),
+        )
+        own = (k >> 3) * lower.shape[1] * _COLUMN + 2 * (k & 7)  # where row k of L starts
+        for m in range(0, place, _COLUMN):
+            high, low = load(panel, m), load(panel, m + _DOUBLES)
+            one, other = load_pair(lower, own + m), load_pair(lower, own + m + 2)
+            top, bottom = top - high * one, bottom - low * one
+            next_top, next_bottom = next_top - high * other, next_bottom - low * other
+        _settle(panel, lower, solved, start, k, top, bottom)
+        if k + 1 < stop:
+            other = load_pair(lower, own + place + 2)
+            _settle(
+                panel,
+                lower,
+                solved,
+                start,
+                k + 1,
+                next_top - top * other,
+                next_bottom - bottom * other,
+            )
 
 
 @subroutine
 def score(model: RidgeModel, space: Workspace, dropped: Bools) -> int:
     """The set's loss in ticks, plus its surcharge. It depends on the set alone."""
-    edges, base, fewest = model.edges, 0, 2**62
-    for candidate in range(model.bases.shape[0]):
-        width = 0
-        for block in range(dropped.size):
-            differs = dropped[model.covariates[block]] != model.bases[candidate, block]
-            width += differs * (edges[block + 1] - edges[block])
-        if width < fewest:
-            base, fewest = candidate, width
-    columns, lower, z = space.columns[base], space.factors[base], space.solved[base]
-    width, known, size = 0, 0, 0
+    edges, wanted, stride = model.edges, space.wanted, model.changes.shape[1]
+    widths, size = load(model.changes, dropped.size * stride), 0
     for block in range(dropped.size):
-        size += dropped[model.covariates[block]]
-        if dropped[model.covariates[block]] != model.bases[base, block]:
-            for column in range(edges[block], edges[block + 1]):
-                known += known == width and columns[width] == column
-                columns[width] = column
-                width += 1
-    if known < width:
-        columns[width] = _END
-    for start in range(known, width, PANEL):
-        _extend(
-            model.matrices[base],
-            model.vectors[base],
-            columns,
-            start,
-            min(start + PANEL, width),
-            lower,
-            z,
-            space.panel,
+        gone = dropped[model.covariates[block]]
+        widths = widths + filled(np.float32(gone)) * load(model.changes, block * stride)
+        size += gone
+    store(space.sums, 0, widths)
+    base = width = known = 0
+    for candidate in range(model.bases.shape[0]):
+        base = candidate if space.sums[candidate] < space.sums[base] else base
+    for block in range(dropped.size):
+        first = edges[block]
+        count = (edges[block + 1] - first) * (
+            dropped[model.covariates[block]] != model.bases[base, block]
         )
-    loss = model.base_losses[base]
-    for i in range(width):
-        loss += z[i, 0] * z[i, 0] * z[i, 2] + z[i, 1] * z[i, 1] * z[i, 3]
+        store(wanted, width, load(space.numbers, first))  # what is too much is written over
+        for k in range(_SINGLES, count):
+            wanted[width + k] = first + k
+        width += count
+
+    columns = space.columns[base]
+    while known < min(width, columns[0]) and columns[known + 1] == wanted[known]:
+        known += 1
+    if known < width:
+        columns[0] = width
+        for k in range(known, width):
+            columns[k + 1] = wanted[k]
+        for start in range(known - known % _PANEL, width, _PANEL):
+            _factorise_panel(model, space, base, start, min(start + _PANEL, width))
+    loss, z = model.base_losses[base], space.solved[base]
+    for k in range(width):
+        loss += z[k, 0, 0] * z[k, 0, 0] * z[k, 1, 0] + z[k, 0, 1] * z[k, 0, 1] * z[k, 1, 1]
     return int(min(max(loss, 0.0), 1.0) * TICKS + 0.5) + SURCHARGE * size
 
 
 @subroutine
-def lower_bound(model: RidgeModel, members: Ints, size: int) -> int:
-    """At most the score of the first `size` of `members`, in time quadratic in the covariates.
+def lower_bound(model: RidgeModel, space: Workspace, members: Ints, size: int, enough: int) -> int:
+    """At most the score of the first `size` of `members`. It stops at a bound above `enough`.
 
-    By Cauchy-Schwarz, b' inv(H) b >= (v'b)^2 / v'Hv for any v. Take each block's own best v.
+    By Cauchy-Schwarz, b' inv(H) b >= (v'b)^2 / v'Hv for any v. First take each block's own best v.
+    Then scale each by one of Jacobi's steps, which brings the bound within about 1% of the loss.
     """
-    along = across = 0.0
-    for a in range(size):
-        row = model.overlaps[members[a]]
-        along += row[members[a]]
-        shared = 0.0
-        for b in range(a):
-            shared += row[members[b]]
-        across += shared
-    # The added term covers cancellation in the denominator.
-    loss = along * along / (along * (1 + 1e-9) + 2 * across) if along > 0 else 0.0
-    return max(int(loss * TICKS) - 2, 0) + SURCHARGE * size
+    overlaps, sums, scales, width = model.overlaps, space.sums, space.scales, space.sums.size
+    for k in range(size):
+        scales[k] = 1
+    bound = 0
+    for _ in range(2):
+        for first in range(0, width, 2 * _SINGLES):
+            low = high = filled(np.float32(0))
+            for k in range(size):
+                place, scale = members[k] * width + first, filled(scales[k])
+                low = low + scale * load(overlaps, place)
+                high = high + scale * load(overlaps, place + _SINGLES)
+            store(sums, first, low)
+            store(sums, first + _SINGLES, high)
+        along = across = squares = 0.0
+        for k in range(size):
+            j, own = members[k], np.float64(scales[k])
+            alone = np.float64(overlaps[j, j])
+            along, across, squares = (
+                along + own * alone,
+                across + own * sums[j],
+                squares + own * own * alone,
+            )
+            scales[k] = min(
+                max(np.float32(2) - sums[j] / (overlaps[j, j] + _TINY), _NIL), _MOST_SCALE
+            )
+        # The overlaps' sizes add up to at most `size * squares`, which bounds the rounding error.
+        loss = along * along / (across + (size + 6) * size * squares * _ROUNDING + 1e-30)
+        bound = max(bound, int(loss * TICKS) - 2)
+        if bound + SURCHARGE * size > enough:
+            break
+    return bound + SURCHARGE * size
 
 
 @kernel

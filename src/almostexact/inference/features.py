@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
 from almostexact.encoding.data import Covariate, EncodedData
-from almostexact.importance.design_matrix import DesignMatrix, Number, level_totals, one_hot_penalty
+from almostexact.importance.by_level import level_moments, level_totals
+from almostexact.importance.design_matrix import DesignMatrix, Slope, one_hot_penalty
 from almostexact.runtime import parallel
 from almostexact.runtime.arrays import Bools, Floats, Ints
 
@@ -39,9 +39,8 @@ def count_levels(data: EncodedData, unused: Bools | None = None) -> LevelTotals:
         covariate, codes = data.covariates[j], data.codes[j]
         size = covariate.size + covariate.has_missing
         if covariate.values is not None:
-            values = np.nan_to_num(covariate.rescaled())
-            found.sums[j] = level_totals(codes, values, size)
-            found.squares[j] = float(np.square(values).sum())
+            _, found.sums[j], squares = level_moments(codes, covariate, ones, size)
+            found.squares[j] = float(squares.sum())
         return level_totals(codes, ones, size)
 
     used = [j for j in range(len(data.covariates)) if unused is None or not unused[j]]
@@ -57,38 +56,29 @@ def features(data: EncodedData, counted: LevelTotals) -> Features:
     for j, counts in counted.counts.items():
         ranked[j] = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
     binned = [j for j in counted.counts if j in counted.sums]
-    each = parallel.each(partial(_numbers, data, counted), binned, rows=data.rows)
-    numbers = [number for own in each for number in own]
+    slopes = [own for j in binned for own in _slopes(j, data.covariates[j], counted)]
     ridge = [
-        value
-        for number in numbers
-        for value in ([_COMMON_SLOPE] if number.owner < 0 else [_BIN_SLOPE] * sizes[number.owner])
+        _BIN_SLOPE if own.by_level else _COMMON_SLOPE for own in slopes for _ in range(own.width)
     ]
-    design = DesignMatrix.build(data.codes, ranked, sizes, [*numbers, Number(np.ones(data.rows))])
+    design = DesignMatrix.build(data.codes, ranked, sizes, slopes, intercept=True)
     shape = np.diag(np.concatenate([np.zeros(design.edges[-1]), ridge, [0.0]]))
     shape[: design.edges[-1], : design.edges[-1]] = one_hot_penalty(np.diff(design.edges))
     return Features(design, shape)
 
 
-def _numbers(data: EncodedData, counted: LevelTotals, j: int) -> list[Number]:
+def _slopes(j: int, covariate: Covariate, counted: LevelTotals) -> list[Slope]:
     """A binned covariate's values, standardised, with the mean in place of a missing one."""
-    covariate, counts = data.covariates[j], counted.counts[j]
+    counts = counted.counts[j]
     if not (known := counts[: covariate.size].sum()):
         return []
     mean = counted.sums[j].sum() / known
     spread = np.sqrt(max(counted.squares[j] - known * mean**2, 0) / counts.sum())
     if spread <= 1e-12:
         return []
-    values = covariate.rescaled()
-
-    def about(centres: Floats | float) -> Floats:
-        scaled = (values - centres) / spread
-        return np.nan_to_num(scaled, copy=False) if covariate.has_missing else scaled
-
+    common = Slope(j, covariate, mean, spread)
     if len(counts) > _MOST_SLOPES:
-        return [Number(about(mean))]
-    centres = counted.sums[j] / np.maximum(counts, 1)
-    return [Number(about(mean)), Number(about(centres.take(data.codes[j])), j)]
+        return [common]
+    return [common, common._replace(centres=counted.sums[j] / np.maximum(counts, 1))]
 
 
 def penalty(covariates: Sequence[Covariate], counted: LevelTotals) -> Floats:

@@ -6,8 +6,8 @@ import numpy as np
 
 from almostexact.encoding.data import Covariate, EncodedData
 from almostexact.encoding.levels import FEW_VALUES, pivot_of
-from almostexact.importance.design_matrix import level_totals
-from almostexact.inference.weights import dot
+from almostexact.importance import design_kernel
+from almostexact.importance.by_level import add_lines, level_moments, level_totals
 from almostexact.runtime import parallel
 from almostexact.runtime.arrays import Bools, Floats
 
@@ -28,8 +28,8 @@ class Totals:
         def one(j: int) -> Floats:
             covariate = data.covariates[j]
             if covariate.values is not None:
-                values = _known(covariate, covariate.rescaled())
-                powers[j] = dot(weights, values), dot(weights * values, values)
+                moments = level_moments(data.codes[j], covariate, weights, covariate.size + 1)
+                powers[j] = moments[1:].sum(axis=1)
             return level_totals(data.codes[j], weights, covariate.size + 1)
 
         return cls(parallel.each(one, range(len(powers)), rows=data.rows // 4), powers)
@@ -72,7 +72,7 @@ class Lines:
 
     def _values(self, data: EncodedData, j: int) -> Floats:
         mean, spread = self.scales[j]
-        return _known(data.covariates[j], (data.covariates[j].rescaled() - mean) / spread)
+        return np.nan_to_num((data.covariates[j].rescaled() - mean) / spread, copy=False)
 
     def matrix(self, data: EncodedData) -> Floats:
         """Lines by rows."""
@@ -81,12 +81,21 @@ class Lines:
 
     def combined(self, data: EncodedData, coefficients: Floats) -> Floats:
         """`coefficients @ matrix`, without the matrix."""
-        found, start = np.zeros(data.rows), 0
-        for j, table in self.tables.items():
-            found += (coefficients[start : start + len(table)] @ table)[data.codes[j]]
-            start += len(table)
-        for j, coefficient in zip(self.scales, coefficients[start:], strict=True):
-            found += coefficient * self._values(data, j)
+        found = np.zeros(data.rows)
+        *by_table, slopes = np.split(
+            coefficients, np.cumsum([len(own) for own in self.tables.values()])
+        )
+        effects = {j: own @ self.tables[j] for j, own in zip(self.tables, by_table, strict=True)}
+
+        def part(span: tuple[int, int]) -> None:
+            rows = slice(*span)
+            for j, own in effects.items():
+                if own.any():
+                    design_kernel.add_level_effects(data.codes[j, rows], own, found[rows])
+            for (j, (mean, spread)), slope in zip(self.scales.items(), slopes, strict=True):
+                add_lines(data.codes[j], data.covariates[j], mean, slope / spread, rows, found)
+
+        parallel.each(part, parallel.spans(data.rows, 1 << 16), rows=data.rows // 4)
         return found
 
     def means(self, totals: Totals) -> Floats:
@@ -96,10 +105,6 @@ class Lines:
             for j, (mean, spread) in self.scales.items()
         )
         return np.hstack([*by_code, *by_value]) / totals.size
-
-
-def _known(covariate: Covariate, values: Floats) -> Floats:
-    return np.nan_to_num(values, copy=False) if covariate.has_missing else values
 
 
 def _by_code(covariate: Covariate, counts: Floats, on_offer: Bools, most: int) -> Floats:

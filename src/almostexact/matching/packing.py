@@ -12,7 +12,9 @@ import numpy as np
 from almostexact.encoding.data import Covariate
 from almostexact.matching.kernels import bits_kernel
 from almostexact.runtime import parallel
-from almostexact.runtime.arrays import Bools, Ints, Words
+from almostexact.runtime.arrays import Bools, Floats, Ints, Words
+
+BYTE_BITS = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1).astype(np.int64).T
 
 
 @dataclass(frozen=True)
@@ -96,6 +98,18 @@ class Layout:
         return np.asarray(
             np.unpackbits(octets, axis=1).view(bool).take(bit_of, axis=1) | self.given_up
         )
+
+    def totals(self, sets: Words, values: Floats) -> Floats:
+        """`values @ members(sets)`, without that table."""
+        octets = np.ascontiguousarray(sets, "<u8").view(np.uint8).reshape(self.length, -1, 8)
+        found = np.full(self.count, values.sum(dtype=float))
+        for byte in np.unique(self.positions >> 3).tolist():
+            by_value = np.bincount(octets[byte >> 3, :, 7 - byte % 8], values, 256)
+            fields = self.positions >> 3 == byte
+            found[self.covariates[fields]] = (BYTE_BITS[self.positions[fields] % 8] * by_value).sum(
+                axis=1
+            )
+        return found
 
     def sizes(self, sets: Words) -> Ints:
         """The number of covariates in each set."""

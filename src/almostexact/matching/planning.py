@@ -7,17 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from almostexact.runtime.arrays import Ints, Words
+from almostexact.matching.kernels.scan_kernel import Bitmaps
+from almostexact.runtime.arrays import Words
 
 FEWEST_TIMED = 4096  # queries and keys
-_COLUMN_SCAN = 4096
-_WORTH_COLUMNS = 0.5  # seconds of search, below which the scan kernel is not even compiled
+_WORTH_BITMAPS = 0.5  # seconds of search, below which the scan kernel is not even compiled
 _RUN = 16  # neighbouring queries that are timed together, as they meet the same keys
 
 
 class Plan(NamedTuple):
     scan: int  # keys, up to which a node is scanned instead of branched on
-    columns: Ints | None = None  # for the scan kernel
+    bitmaps: Bitmaps | None = None  # for the scan kernel
 
 
 def quickest_plan(
@@ -25,7 +25,7 @@ def quickest_plan(
     scans: Sequence[int],
     search: Callable[[Words, Plan], None],
     forget: Callable[[], None],
-    columns: Callable[[], Ints],
+    bitmaps: Callable[[], Bitmaps],
 ) -> Plan:
     """`forget` empties the cache of losses, in which the other queries would not find their sets."""
     size = queries.shape[1]
@@ -49,9 +49,9 @@ def quickest_plan(
         if (taken := seconds(other, least)) < least:
             plan, least = other, taken
     forget()
-    if (least := seconds(plan)) < _WORTH_COLUMNS:
+    if (least := seconds(plan)) < _WORTH_BITMAPS:
         return plan
-    other = Plan(_COLUMN_SCAN, columns())
+    other = Plan(0, bitmaps())
     search(pieces[0], other)  # compiles
     seconds(other, 2 * least)
     forget()

@@ -4,11 +4,10 @@ import numpy as np
 
 from almostexact.importance.loss import MonotoneLoss
 from almostexact.matching.kernels.search_kernel import BARRIER, ScoreTables
-from almostexact.matching.packing import Layout
+from almostexact.matching.packing import BYTE_BITS, Layout
 from almostexact.runtime.arrays import Bools, Ints
 
 MOST_TABULATED = 22  # fields, up to which every set has a place in a table of scores
-BYTE_BITS = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1).astype(np.int64).T
 
 
 def score_tables(layout: Layout, loss: MonotoneLoss, exact: Bools) -> ScoreTables:

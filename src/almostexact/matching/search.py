@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from almostexact.matching import all_pairs, scanning
 from almostexact.matching.kernels import candidate_kernel, quorum_kernel, scan_kernel, search_kernel
 from almostexact.matching.kernels.candidate_kernel import Heaps, Limits, Offers, Wishes
 from almostexact.matching.kernels.grouping_kernel import Candidates
-from almostexact.matching.kernels.scan_kernel import Fields
+from almostexact.matching.kernels.scan_kernel import Bitmaps
 from almostexact.matching.kernels.search_kernel import BARRIER, BLOCK, Scratch
 from almostexact.matching.kernels.trie_kernel import Trie
 from almostexact.matching.packing import Layout
@@ -34,13 +34,14 @@ from almostexact.runtime.compiler import is_loaded
 Piece = TypeVar("Piece")
 
 _NO_MODEL = RidgeModel(
-    np.zeros((2, 2, 0, 0)),
-    np.zeros((2, 2, 0)),
+    np.zeros((2, 0, 0, 2)),
+    np.zeros((2, 0, 2)),
     np.zeros((2, 0), bool),
+    ridge_kernel.padded(np.zeros((1, 2))),
     np.zeros(2),
     np.zeros(1, np.int64),
     np.zeros(0, np.int64),
-    np.zeros((0, 0)),
+    ridge_kernel.padded(np.zeros((0, 0))),
 )
 _SCANS = (4096, 256, 0)
 _CACHE_BYTES = 1 << 25
@@ -199,13 +200,16 @@ class Searcher:
     ) -> None:
         with self._memory(queries.shape[1] + trie.keys.shape[1]) as memory:
             loss = self.tables, self._model, *memory
-            task = self._limit, plan.scan, start, stop, halt, sets, scores
-            arguments: list[Any] = [queries, trie, *loss, *task]
-            if plan.columns is None:
-                search_kernel.search(*arguments)
+            span = start, stop, halt
+            if plan.bitmaps is None:
+                search_kernel.search(
+                    queries, trie, *loss, self._limit, plan.scan, *span, sets, scores
+                )
             else:
-                notes = scanning.new_notes(self._fields)
-                scan_kernel.search(plan.columns, self._fields, notes, *arguments)
+                task = scan_kernel.Task(queries, trie.keys, self._limit, sets, scores)
+                scan_kernel.search(
+                    task, plan.bitmaps, scanning.new_notes(plan.bitmaps), *loss, *span
+                )
 
     def _quorums(self, profiles: Profiles, asked: Bools, sets: Words, scores: Ints) -> None:
         layout, keys, needed = self._layout, profiles.keys(), self.rules.min_matches
@@ -294,10 +298,8 @@ class Searcher:
             table=self._table,
         )
 
-    @cached_property
-    def _fields(self) -> Fields:
-        floors = np.where(self.rules.exact, BARRIER, self._loss.floors)
-        return scanning.fields_of(self._layout, floors[self._layout.covariates])
+    def _bitmaps(self, trie: Trie) -> Bitmaps:
+        return scanning.bitmaps_of(trie.keys, self._layout, self._loss, self.rules.exact)
 
     def _plan(self, queries: Words, trie: Trie) -> Plan:
         if min(queries.shape[1], trie.keys.shape[1]) < FEWEST_TIMED:
@@ -316,6 +318,4 @@ class Searcher:
         # Only among floors of like size does a count of disagreements rule out a key.
         steps = np.diff(self.tables.cheapest[self.tables.cheapest < BARRIER])
         scans = _SCANS if len(steps) > 8 and steps[0] * 4 >= np.median(steps) else [0]
-        return quickest_plan(
-            queries, scans, search, forget, lambda: scanning.columns_of(trie.keys, self._fields)
-        )
+        return quickest_plan(queries, scans, search, forget, lambda: self._bitmaps(trie))

@@ -11,8 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from almostexact.matching.kernels.search_kernel import ScoreTables
-from almostexact.matching.packing import Layout
-from almostexact.matching.score_tables import BYTE_BITS
+from almostexact.matching.packing import BYTE_BITS, Layout
 from almostexact.runtime.arrays import Bools, Ints, Words
 
 _ALL = 2**64 - 1

@@ -11,7 +11,8 @@ from scipy import sparse
 
 from almostexact.models.factors import FactorValues, Kind, of_values
 from almostexact.models.terms import BOTH, DEGREE, INTERCEPTS, Term, columns, products
-from almostexact.runtime.arrays import Floats, Ints
+from almostexact.runtime import parallel
+from almostexact.runtime.arrays import Bools, Floats, Ints
 
 _EVIDENCE = 5  # noise variances by which a term must lower the sum of squares, given one covariate
 _LOCAL_EVIDENCE = 4  # the same, for the noise of its own rows, which includes what it would explain
@@ -21,6 +22,8 @@ _NEW_IN_ROUND = 12
 _MOST_TERMS = 100
 _MOST_PARENTS = 100
 _ARMS = (0, 1, BOTH)
+_AHEAD = 24  # terms whose products with all others are taken together
+_TIED = 1e-5  # the share by which the gains of equivalent terms may differ
 _COLLINEAR = 1e-7  # the share of a column that must be new
 _LEAST_NOISE = 1e-12  # as a share of the target's variance
 
@@ -75,7 +78,9 @@ class _Screen:
     def candidates(self, parents: Sequence[tuple[int, ...]], residuals: Floats) -> list[Term]:
         own = products(self.values, [Term(BOTH, parent) for parent in parents]).astype(np.float32)
         scaled = (residuals / residuals.std()).astype(np.float32)
-        control, treated = (self._sums(arm, own, scaled) for arm in (0, 1))
+        control, treated = parallel.each(
+            lambda arm: self._sums(arm, own, scaled), (0, 1), rows=4 * len(scaled)
+        )
         sums = (control, treated, control + treated)
         gains = np.stack([_gain_beside_parent(*one) for one in sums], axis=1)
         best = np.array([family[_first_best(gains[family], 1e-3)] for family in self.families])
@@ -117,6 +122,7 @@ def choose_terms(values: FactorValues, target: Floats) -> list[Term]:
     # The best of p chance gains is about 2 log p (Foster and George, 1994).
     evidence = _EVIDENCE + 2 * np.log(len(np.unique(values.factors.covariates)))
     fit = _LeastSquares(list(INTERCEPTS), columns(values, INTERCEPTS), target)
+    room = np.empty((_CANDIDATES + (DEGREE + len(_ARMS)) * _MOST_TERMS, len(target)))
     for _ in range(_ROUNDS):
         if fit.noise <= _LEAST_NOISE * target.var():
             break
@@ -128,7 +134,7 @@ def choose_terms(values: FactorValues, target: Floats) -> list[Term]:
         offered = [*screen.candidates(parents, fit.residuals), *shorter, *in_other_arms]
         offered = [term for term in set(offered) - before if term.factors]
         offered.sort(key=lambda term: (len(term.factors), term))  # the simplest first
-        fit = fit.with_best(offered, columns(values, offered), evidence)
+        fit = fit.with_best(offered, columns(values, offered, room), evidence)
         fit = fit.without_weak(len(INTERCEPTS), evidence)
         if set(fit.terms) == before:
             break
@@ -137,6 +143,20 @@ def choose_terms(values: FactorValues, target: Floats) -> list[Term]:
 
 def _less_one(factors: tuple[int, ...]) -> list[tuple[int, ...]]:
     return [factors[:k] + factors[k + 1 :] for k in range(len(factors))]
+
+
+def _products(design: Floats, others: Floats) -> Floats:
+    """`design @ others.T`, in pieces whose size does not depend on the number of threads."""
+    pieces = parallel.spans(design.shape[1], 4096)
+
+    def part(span: tuple[int, int]) -> Floats:
+        return design[:, slice(*span)] @ others[:, slice(*span)].T
+
+    return np.sum(parallel.each(part, pieces, rows=design.size // 100), axis=0)
+
+
+def _unchecked_rivals(worth: Floats, checked: Bools) -> Ints:
+    return np.flatnonzero((worth > 0) & (worth >= worth.max() * (1 - _TIED)) & ~checked)
 
 
 class _LeastSquares:
@@ -154,21 +174,31 @@ class _LeastSquares:
 
     def with_best(self, offered: list[Term], design: Floats, evidence: float) -> "_LeastSquares":
         """A term must also stand out from the noise of its own rows, so a few outliers earn none."""
-        cross, sizes = design @ self.design.T, np.einsum("tr,tr->t", design, design)
-        needed = np.maximum(
-            evidence * self.noise, _LOCAL_EVIDENCE * self._local_noise(design, sizes)
-        )
+        sums = _products(design, np.vstack([self.design, self.residuals]))
+        cross, gains, sizes = sums[:, :-1], sums[:, -1], np.einsum("tr,tr->t", design, design)
         reach = cross @ self.inverse
-        left, gains = sizes - np.einsum("tk,tk->t", reach, cross), design @ self.residuals
+        left = sizes - np.einsum("tk,tk->t", reach, cross)
+        needed, checked = np.full(len(offered), evidence * self.noise), np.zeros(len(offered), bool)
+        inner: dict[int, Floats] = {}  # of a term with all others
         chosen, earlier = [], np.zeros((0, len(offered)))
         room = min(_MOST_TERMS, len(self.target) // 5) - len(self.terms)
         for _ in range(min(_NEW_IN_ROUND, room, len(offered))):
             worth = gains**2 / np.where(left > _COLLINEAR * sizes, left, np.inf)
+            # The noise of its own rows is found only for a term that could win.
+            while len(rivals := _unchecked_rivals(np.where(worth > needed, worth, 0), checked)):
+                for k in rivals:
+                    needed[k] = max(
+                        needed[k], _LOCAL_EVIDENCE * self._local_noise(design[k], sizes[k])
+                    )
+                checked[rivals] = True
             worth = np.where(worth > needed, worth, 0)
             if not worth.any():
                 break
-            k = int(_first_best(worth, 1e-5))
-            shared = design @ design[k] - reach @ cross[k] - earlier[:, k] @ earlier
+            k = int(_first_best(worth, _TIED))
+            if k not in inner:  # one pass over the design serves the likely next choices too
+                likely = [k, *(j for j in np.argsort(-worth).tolist() if j not in inner)][:_AHEAD]
+                inner |= zip(likely, _products(design, design[likely]).T, strict=True)
+            shared = inner[k] - reach @ cross[k] - earlier[:, k] @ earlier
             shared /= np.sqrt(left[k])
             gains, left = gains - shared * gains[k] / np.sqrt(left[k]), left - shared**2
             chosen.append(k)
@@ -176,13 +206,11 @@ class _LeastSquares:
         terms = [*self.terms, *(offered[k] for k in chosen)]
         return _LeastSquares(terms, np.vstack([self.design, design[chosen]]), self.target)
 
-    def _local_noise(self, design: Floats, sizes: Floats) -> Floats:
-        """The mean squared residual, weighted by each column's squared distance from its mean."""
-        squares, means = np.square(self.residuals), design.mean(axis=1)
-        weighted = np.square(design) @ squares - means * (
-            2 * (design @ squares) - means * squares.sum()
-        )
-        return weighted / np.maximum(sizes - len(squares) * means**2, 1e-9 * sizes + 1e-300)
+    def _local_noise(self, column: Floats, size: float) -> float:
+        """The mean squared residual, weighted by the column's squared distance from its mean."""
+        mean = column.mean()
+        weighted = (column - mean) * self.residuals
+        return float(weighted @ weighted / max(size - len(column) * mean**2, 1e-9 * size + 1e-300))
 
     def without_weak(self, fixed: int, evidence: float) -> "_LeastSquares":
         """The first `fixed` terms stay."""
@@ -200,5 +228,7 @@ class _LeastSquares:
             coefficients = coefficients - inverse[k] * coefficients[k] / inverse[k, k]
             inverse = inverse - np.outer(inverse[k], inverse[k]) / inverse[k, k]
             kept[k] = False
+        if kept.all():
+            return self
         terms = [term for term, keep in zip(self.terms, kept, strict=True) if keep]
         return _LeastSquares(terms, self.design[kept], self.target)

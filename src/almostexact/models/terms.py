@@ -7,6 +7,7 @@ import numpy as np
 
 from almostexact.encoding.data import EncodedData
 from almostexact.models.factors import Factors, FactorValues
+from almostexact.runtime import parallel
 from almostexact.runtime.arrays import Floats, Ints
 
 DEGREE = 3
@@ -34,20 +35,25 @@ def from_table(table: Ints) -> list[Term]:
 
 def products(values: FactorValues, terms: Sequence[Term]) -> Floats:
     """Terms by rows, as if every row were in each term's arm."""
-    found = np.ones((len(terms), values.data.rows))
-    for row, term in zip(found, terms, strict=True):
-        for factor in term.factors:
-            row *= values.of(factor)
-    return found
+    return columns(values, [Term(BOTH, term.factors) for term in terms])
 
 
-def columns(values: FactorValues, terms: Sequence[Term]) -> Floats:
-    """Terms by rows, with each row in its own arm."""
-    found, treated = products(values, terms), values.data.treated
-    in_arm = (~treated, treated)
-    for row, term in zip(found, terms, strict=True):
-        if term.arm != BOTH:
-            row *= in_arm[term.arm]
+def columns(values: FactorValues, terms: Sequence[Term], room: Floats | None = None) -> Floats:
+    """Terms by rows, with each row in its own arm. They are written into `room`, if that is given."""
+    found = np.empty((len(terms), values.data.rows)) if room is None else room[: len(terms)]
+    in_arm = (~values.data.treated, values.data.treated)
+
+    def write(span: tuple[int, int]) -> None:
+        for row, term in zip(found[slice(*span)], terms[slice(*span)], strict=True):
+            parts = [
+                *map(values.of, term.factors),
+                *([] if term.arm == BOTH else [in_arm[term.arm]]),
+            ]
+            row[:] = parts[0] if parts else 1
+            for part in parts[1:]:
+                row *= part
+
+    parallel.each(write, parallel.spans(len(terms), 32), rows=found.size // 100)
     return found
 
 

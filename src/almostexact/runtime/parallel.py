@@ -4,6 +4,7 @@ Kernels release the GIL, so no parallel runtime is needed. That keeps calls from
 safe, and leaves the main thread free to hear Ctrl-C.
 """
 
+import math
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -23,6 +24,7 @@ Output = TypeVar("Output")
 
 THREADS: ContextVar[int | None] = ContextVar("threads", default=None)
 _ABANDONED: ContextVar[tuple[threading.Event, ...]] = ContextVar("abandoned", default=())
+_LINES = 128  # bytes that processors fetch together
 _SMALL = 50_000  # below this many rows, starting threads costs more than it saves
 
 
@@ -41,8 +43,10 @@ def spans(total: int, size: int) -> list[tuple[int, int]]:
 
 def private(shape: int | tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     """Zeros on cache lines of their own, so that one thread's writes do not stall the others."""
-    size, margin = int(np.prod(shape)), 128 // np.dtype(dtype).itemsize
-    return np.zeros(size + 2 * margin, dtype)[margin:-margin].reshape(shape)
+    size = (shape if isinstance(shape, int) else math.prod(shape)) * np.dtype(dtype).itemsize
+    room = np.zeros(size + 3 * _LINES, np.uint8)
+    start = _LINES + -room.ctypes.data % _LINES
+    return room[start : start + size].view(dtype).reshape(shape)
 
 
 def stop_if_abandoned() -> None:

@@ -33,6 +33,12 @@ def leading_zeros(typing: Any, word: Any) -> Any:
 
 
 @inlined
+def lowest_bit(word: Word) -> int:
+    """Its place, counted from the right."""
+    return int(popcount(~word & (word - ONE)))
+
+
+@inlined
 def signed(word: Word) -> int:
     """Numba would turn a sum of signed and unsigned integers into a float."""
     return np.int64(word)  # type: ignore[return-value]

@@ -1,335 +1,248 @@
 """Each profile's first set, where the trie alone rules out too few keys: on wide tables.
 
-The trie leads to nodes of many keys, which pass through three tests, each dearer and tighter than the
-last. Their floors are added up in bytes, for a block of keys at once. Those that are left get a bound
-that allows for correlation. Only the few with the lowest bounds are then scored.
+The sorted keys are cut into blocks. A query's own block most often has its best key, and is searched
+first. Another block is passed over if the floors of the query's values that it lacks add up to more
+than that key scores. Neighbouring queries need the same blocks, so they visit each together, while it
+is in the processor's cache.
 
-Scoring waits until the end, so keys are pruned against a guess at the best score: the lowest bound so
-far, plus a margin. If the best score turns out to be above that guess, the search is run again without
-one. So the margin affects the speed, and never the answer.
+A block's keys pass through three tests, each dearer and tighter than the last: their floors, a bound
+that allows for correlation, and for the lowest bounds, their scores.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
 
-from almostexact.importance import ridge_kernel
-from almostexact.importance.ridge_kernel import RidgeModel, Workspace
-from almostexact.matching.kernels.bits_kernel import FULL, HIGHEST, ONE, popcount
+from almostexact.importance.ridge_kernel import RidgeModel, Workspace, lower_bound
+from almostexact.matching.kernels.bitmap_kernel import (
+    EMPTY,
+    LANES,
+    WORDS,
+    Fields,
+    Floors,
+    lanes_within,
+    list_lanes,
+)
+from almostexact.matching.kernels.bits_kernel import HIGHEST, ONE, ZERO, Word, signed
 from almostexact.matching.kernels.search_kernel import (
     ABSENT,
     BEST,
-    NODE_BITS,
-    NODE_SHIFT,
-    TRIAL,
     ScoreTables,
     Scratch,
-    descend,
     fill_trial,
     keep_if_better,
     list_members,
     start_query,
     trial_score,
 )
-from almostexact.matching.kernels.trie_kernel import DEPTH, START, STOP, Trie
 from almostexact.runtime.arrays import Bools, Ints, Words
 from almostexact.runtime.compiler import inlined, kernel, subroutine
+from almostexact.runtime.vector_kernel import filled, load, nonzero_lanes, store
 
-LANES = 64  # keys in a block
-STRIDE = 8  # fields between two looks at whether any key of a block is left
-MOST_WAITING = 256  # keys whose scoring is put off
-_FULL_SCALE = 240  # what the highest floor that could win is scaled to, in a byte
-_FOUR_TIMES = 0x01010101
+_FIRST_ROOM, _GROWTH = 0.7, 0.2  # as shares of the latest best scores, and of the room so far
 
 
-class Fields(NamedTuple):
-    positions: Ints  # of each one's top bit in a key
-    shifts: Words
-    masks: Words  # of its lowest byte. Values that differ only above that pass for equal.
-    floors: Ints
-    at_bit: Ints  # the field that each bit of a key belongs to, or last follows
+class Bitmaps(NamedTuple):
+    """As `bitmap_kernel` reads them."""
+
+    fields: Fields
+    of_keys: Words
+    of_blocks: (
+        Words  # here a lane is a whole block, and is marked if none of its keys has the value
+    )
+    key_floors: Floors
+    block_floors: Floors
 
 
 class Notes(NamedTuple):
-    """One thread's working memory."""
+    """One thread's working memory. A batch has a lane for each of its queries."""
 
-    terms: Ints  # by field, and then zeros: the query's byte and its scaled floor, each four times over
+    of_field: Ints  # where the bitmap of the query's value starts; and then END and EMPTY
+    block_places: Ints  # the same for each term
+    key_places: Ints  # by lane
+    lacking: Ints  # by lane: the floor of the query's missing values
+    rooms: Ints  # by lane: what the other floors of a better set may add up to
+    visitors: Words  # by block: the lanes that need it
+    listed: Ints  # blocks, or visitors
+    keys: Ints  # those to try, of the block in hand
     waiting: Ints  # rows of a bound and a key
+    carries: Words
+    words: Words
 
 
-@intrinsic  # type: ignore[untyped-decorator]
-def _lanes_within(
-    typing: Any, columns: Any, block: Any, terms: Any, first: Any, stop: Any, most: Any
-) -> Any:
-    """A bit for each key of a block whose scaled floors, over these fields, add up to at most `most`.
+class Task(NamedTuple):
+    """What to search, and where the answers go. A score is -1 while no set is within the limit."""
 
-    Numba has no sum that stops at 255, and no way from a comparison of vectors to bits.
-    """
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vector, whole = ir.VectorType(ir.IntType(8), LANES), ir.IntType(64)
-        rows, pairs = (
-            context.make_array(signature.args[k])(context, builder, arguments[k]).data
-            for k in (0, 2)
-        )
-        rows = builder.gep(builder.bitcast(rows, vector.as_pointer()), [arguments[1]])
-        name = f"llvm.uadd.sat.v{LANES}i8"
-        add = builder.module.globals.get(name) or ir.Function(
-            builder.module, ir.FunctionType(vector, [vector] * 2), name
-        )
-
-        def in_every_lane(value: Any) -> Any:
-            kind = ir.VectorType(value.type, 8 * LANES // value.type.width)
-            one = builder.insert_element(kind(None), value, ir.IntType(32)(0))
-            zeros = ir.VectorType(ir.IntType(32), kind.count)(None)
-            return builder.bitcast(builder.shuffle_vector(one, one, zeros), vector)
-
-        limit = in_every_lane(builder.trunc(arguments[5], ir.IntType(8)))
-        before, loop, after = (
-            builder.block,
-            builder.append_basic_block(),
-            builder.append_basic_block(),
-        )
-        builder.branch(loop)
-        builder.position_at_end(loop)
-        field, sums = builder.phi(whole), builder.phi(vector)
-        total = sums
-        for step in range(STRIDE):
-            own = builder.add(field, whole(step))
-            value, floor = (
-                in_every_lane(
-                    builder.load(builder.gep(pairs, [builder.add(builder.add(own, own), whole(k))]))
-                )
-                for k in (0, 1)
-            )
-            differs = builder.icmp_unsigned(
-                "!=", builder.load(builder.gep(rows, [own]), align=1), value
-            )
-            total = builder.call(add, [total, builder.select(differs, floor, vector(None))])
-        left = builder.bitcast(builder.icmp_unsigned("<=", total, limit), whole)
-        following = builder.add(field, whole(STRIDE))
-        for node, first_value, next_value in (
-            (field, arguments[3], following),
-            (sums, vector(None), total),
-        ):
-            node.add_incoming(first_value, before)
-            node.add_incoming(next_value, loop)
-        more = builder.icmp_signed("<", following, arguments[4])
-        builder.cbranch(
-            builder.and_(more, builder.icmp_unsigned("!=", left, whole(0))), loop, after
-        )
-        builder.position_at_end(after)
-        return left
-
-    number = types.int64
-    return types.uint64(columns, number, terms, number, number, number), generate
-
-
-@kernel
-def fill_columns(keys: Words, fields: Fields, columns: Ints) -> None:
-    """`columns` has a row of lanes for each field of each block."""
-    count = fields.floors.size
-    for first in range(0, keys.shape[1], LANES):
-        for f in range(count):
-            source, row = (
-                keys[fields.positions[f] >> 6, first : first + LANES],
-                first // LANES * count + f,
-            )
-            for lane in range(source.size):
-                columns[row, lane] = source[lane] >> fields.shifts[f] & fields.masks[f]
+    queries: Words
+    keys: Words
+    limit: int
+    best_sets: Words
+    best_scores: Ints
 
 
 @inlined
-def _has(sets: Words, row: int, position: int) -> bool:
-    return bool(sets[row, position >> 6] & HIGHEST >> np.uint64(position & 63))
+def _nearest_block(keys: Words, word: Word) -> int:
+    """Where a key with this first word would be."""
+    low, high = 0, (keys.shape[1] - 1) // LANES
+    while low < high:
+        middle = (low + high + 1) >> 1
+        if keys[0, middle * LANES] <= word:
+            low = middle
+        else:
+            high = middle - 1
+    return low
 
 
 @subroutine
-def _rescale(fields: Fields, sets: Words, terms: Ints, room: int) -> float:
-    """Floors round down. One that the query lacks is in every set already, so it adds nothing."""
-    scale = _FULL_SCALE / (room + 1)
-    for f in range(fields.floors.size):
-        floor = int(min(fields.floors[f] * scale, 255.0))
-        terms[f, 1] = 0 if _has(sets, ABSENT, fields.positions[f]) else floor * _FOUR_TIMES
-    return scale
+def _find_bitmaps(
+    queries: Words, query: int, lane: int, sets: Words, bitmaps: Bitmaps, notes: Notes
+) -> None:
+    """A value that the query lacks is in every set already, so it adds nothing."""
+    fields, of_field = bitmaps.fields, notes.of_field
+    for f in range(fields.firsts.size):
+        word, bit = np.uint64(fields.positions[f] >> 6), np.uint64(fields.positions[f] & 63)
+        value = signed(queries[word, query] >> fields.shifts[f] & fields.masks[f])
+        lacks = sets[ABSENT, word] & HIGHEST >> bit
+        of_field[f] = EMPTY if lacks else (fields.firsts[f] + value) * WORDS
+    for k in range(notes.key_places.shape[1]):
+        notes.key_places[lane, k] = of_field[bitmaps.key_floors.fields[k]]
+    for k in range(notes.block_places.size):
+        notes.block_places[k] = of_field[bitmaps.block_floors.fields[k]]
 
 
 @subroutine
-def _score_waiting(
-    queries: Words,
+def _ask_for_blocks(bitmaps: Bitmaps, notes: Notes, lane: int, home: int, best: int) -> None:
+    """Note the lane as a visitor of every other block that may have a key as good as `best`."""
+    size, blocks, floors = 0, bitmaps.of_keys.shape[0], bitmaps.block_floors
+    for f in range(floors.values.size):
+        best = max(best - floors.values[f] * (notes.of_field[f] == EMPTY), 0)
+    for k in range(bitmaps.of_blocks.shape[0]):
+        near = lanes_within(bitmaps.of_blocks[k], floors, notes.block_places, notes.carries, best)
+        size = list_lanes(near, k * LANES, blocks, notes.words, notes.listed, size)
+    for block in notes.listed[:size]:
+        notes.visitors[block, lane >> 6] |= (block != home) * ONE << np.uint64(lane & 63)
+
+
+@subroutine
+def _search_block(
+    task: Task,
     query: int,
-    keys: Words,
-    waiting: Ints,
-    size: int,
-    tables: ScoreTables,
-    model: RidgeModel,
-    space: Workspace,
-    scratch: Scratch,
-    best: int,
-    found: bool,
-) -> tuple[int, bool]:
-    """In order of their bounds, until none can beat the best."""
-    while size:
-        lowest = 0
-        for k in range(size):
-            if waiting[k, 0] < waiting[lowest, 0]:
-                lowest = k
-        if waiting[lowest, 0] > best:
-            break
-        key, size = waiting[lowest, 1], size - 1
-        waiting[lowest, 0], waiting[lowest, 1] = waiting[size, 0], waiting[size, 1]
-        floor = fill_trial(tables, scratch.sets, queries, query, keys, key, 64 * len(keys), best)
-        score = trial_score(tables, model, space, scratch, floor, best, True)
-        if score <= best and keep_if_better(tables, scratch.sets, score, best + (not found)):
-            best, found = score, True
-    return best, found
-
-
-@inlined
-def _next_lanes(
-    columns: Ints, terms: Ints, count: int, field: int, first: int, last: int, most: int
-) -> tuple[int, Any]:
-    """The start of the next block in which keys from `first` to `last` are left, and their lanes."""
-    start, lanes = first - first % LANES, np.uint64(0)
-    while start < last:
-        lanes = _lanes_within(columns, start // LANES * count, terms, field, count, most)
-        if start < first:
-            lanes &= FULL << np.uint64(first - start)
-        if last - start < LANES:
-            lanes &= ~(FULL << np.uint64(last - start))
-        if lanes:
-            break
-        start += LANES
-    return start, lanes
-
-
-@subroutine
-def _search_one(
-    queries: Words,
-    query: int,
-    trie: Trie,
-    columns: Ints,
-    fields: Fields,
+    lane: int,
+    block: int,
+    room: int,
+    bitmaps: Bitmaps,
     notes: Notes,
     tables: ScoreTables,
     model: RidgeModel,
     space: Workspace,
     scratch: Scratch,
-    scan: int,
-    margin: float,
-    best: int,
-    found: bool,
-) -> tuple[int, bool, bool]:
-    """The best score, whether a set has it, and whether that is sure. Below 0, `margin` is unused."""
-    (keys, nodes), (terms, waiting), stack, sets = trie, notes, scratch.stack, scratch.sets
-    lacking = fill_trial(tables, sets, queries, query, keys, 0, 0, best)
-    guess, size, scale, width = best, 0, 0.0, 0
-    stack[0], top = 0, 1
-    while top:
-        top -= 1
-        node, left_at = stack[top] >> NODE_SHIFT, stack[top] & NODE_BITS
-        if left_at and tables.alone[left_at - 1] > guess:
+) -> None:
+    """Improve the query's answer. Keys are tried in order of their floors, by raising `room`.
+
+    Scoring waits until no key that is still to be tried can have a lower bound than the lowest so far.
+    """
+    queries, keys, sets, waiting = task.queries, task.keys, scratch.sets, notes.waiting
+    start_query(tables, sets, queries, query)
+    for w in range(keys.shape[0]):
+        sets[BEST, w] = task.best_sets[w, query]
+    lacking, found, depth = notes.lacking[lane], task.best_scores[query] >= 0, 64 * keys.shape[0]
+    lowest = best = lacking + notes.rooms[lane]
+    size, seen, growth, places = 0, filled(ZERO), _GROWTH, notes.key_places[lane]
+    while True:
+        room = min(room, lowest - lacking)
+        lanes = seen | lanes_within(
+            bitmaps.of_keys[block], bitmaps.key_floors, places, notes.carries, room
+        )
+        for k in range(
+            list_lanes(lanes ^ seen, block * LANES, keys.shape[1], notes.words, notes.keys, 0)
+        ):
+            bound = fill_trial(tables, sets, queries, query, keys, notes.keys[k], depth, best)
+            if tables.learned and bound <= lowest:
+                count = list_members(tables, scratch)
+                bound = max(bound, lower_bound(model, space, scratch.members, count, lowest))
+            waiting[size, 0], waiting[size, 1] = bound, notes.keys[k]
+            size, lowest = size + (bound <= best), min(lowest, bound)
+        seen = lanes
+        if room < lowest - lacking:
+            room += int(min(room * growth + 1, best))
+            growth = _GROWTH if size else 2 * growth
             continue
-        first, depth = nodes[node, START], nodes[node, DEPTH]
-        shared = fill_trial(tables, sets, queries, query, keys, first, depth, guess)
-        if shared > guess:
-            continue
-        field = fields.at_bit[depth]
-        field += _has(sets, TRIAL, fields.positions[field])
-        node, top = descend(nodes, stack, top, node, queries, query, width)
-        if node < 0:
-            continue
-        first, last, width = nodes[node, START], nodes[node, STOP], scan
-        while first < last and shared <= guess:
-            if (guess - lacking + 1) * scale < 0.75 * _FULL_SCALE:
-                scale = _rescale(fields, sets, terms, guess - lacking)
-            most = int((guess - shared) * scale) + 1
-            start, lanes = _next_lanes(columns, terms, fields.floors.size, field, first, last, most)
-            first = start + LANES
-            while lanes:
-                key = start + popcount(~lanes & (lanes - ONE))
-                lanes &= lanes - ONE
-                bound = fill_trial(tables, sets, queries, query, keys, key, 64 * len(keys), guess)
-                if tables.learned and bound <= guess:
-                    members = list_members(tables, scratch)
-                    bound = max(bound, ridge_kernel.lower_bound(model, scratch.members, members))
-                if bound > guess:
-                    continue
-                waiting[size, 0], waiting[size, 1] = bound, key
-                size += 1
-                if margin >= 0:
-                    guess = min(guess, bound + int(min(bound * margin, guess)))
-                if margin < 0 or size == len(waiting):
-                    best, found = _score_waiting(
-                        queries,
-                        query,
-                        keys,
-                        waiting,
-                        size,
-                        tables,
-                        model,
-                        space,
-                        scratch,
-                        best,
-                        found,
-                    )
-                    guess, size = min(guess, best), 0
-    best, found = _score_waiting(
-        queries, query, keys, waiting, size, tables, model, space, scratch, best, found
-    )
-    return best, found, best <= guess
+        while size:
+            first, kept = 0, 0
+            for k in range(size):
+                waiting[kept, 0], waiting[kept, 1] = waiting[k, 0], waiting[k, 1]
+                first = kept if waiting[kept, 0] < waiting[first, 0] else first
+                kept += waiting[kept, 0] <= best
+            if not kept:
+                break
+            key, size = waiting[first, 1], kept - 1
+            waiting[first, 0], waiting[first, 1] = waiting[size, 0], waiting[size, 1]
+            floor = fill_trial(tables, sets, queries, query, keys, key, depth, best)
+            score = trial_score(tables, model, space, scratch, floor, best, True)
+            if score <= best and keep_if_better(tables, sets, score, best + (not found)):
+                best, found = score, True
+        if room >= best - lacking:
+            break
+        size, lowest, room = 0, best, best
+    notes.rooms[lane], task.best_scores[query] = best - lacking, best if found else -1
+    for w in range(keys.shape[0]):
+        task.best_sets[w, query] = sets[BEST, w]
 
 
 @kernel
 def search(
-    columns: Ints,
-    fields: Fields,
+    task: Task,
+    bitmaps: Bitmaps,
     notes: Notes,
-    queries: Words,
-    trie: Trie,
     tables: ScoreTables,
     model: RidgeModel,
     space: Workspace,
     scratch: Scratch,
-    limit: int,
-    scan: int,
     start: int,
     stop: int,
     halt: Bools,
-    best_sets: Words,
-    best_scores: Ints,
 ) -> None:
-    """As `search_kernel.search`. The margin settles where about one query in thirty is run again."""
-    margin = 0.05 if tables.learned else 0.0
-    for query in range(start, stop):
-        if halt[0]:
-            return
-        start_query(tables, scratch.sets, queries, query)
-        for f in range(fields.floors.size):
-            value = queries[fields.positions[f] >> 6, query] >> fields.shifts[f] & fields.masks[f]
-            notes.terms[f, 0] = value * np.uint64(_FOUR_TIMES)
-        best, found, sure, own = limit, False, False, margin
-        while not sure:
-            best, found, sure = _search_one(
-                queries,
-                query,
-                trie,
-                columns,
-                fields,
-                notes,
-                tables,
-                model,
-                space,
-                scratch,
-                scan,
-                own,
-                best,
-                found,
+    """Answer the queries from `start` to `stop`, in batches."""
+    queries, floors, usual = task.queries, bitmaps.key_floors, 0
+    for first in range(start, stop, LANES):
+        for lane in range(min(LANES, stop - first)):
+            if halt[0]:
+                return
+            query = first + lane
+            start_query(tables, scratch.sets, queries, query)
+            lacking = fill_trial(
+                tables, scratch.sets, queries, query, queries, query, 0, task.limit
             )
-            margin, own = min(margin * (0.995 if sure else 1.15), 100.0), -1.0
-        best_scores[query] = best if found else -1
-        for w in range(queries.shape[0]):
-            best_sets[w, query] = scratch.sets[BEST, w]
+            task.best_scores[query], notes.lacking[lane] = -1, lacking
+            notes.rooms[lane] = task.limit - lacking
+            if lacking > task.limit or not task.keys.shape[1]:
+                continue
+            _find_bitmaps(queries, query, lane, scratch.sets, bitmaps, notes)
+            home, room = _nearest_block(task.keys, queries[0, query]), int(_FIRST_ROOM * usual)
+            _search_block(
+                task, query, lane, home, room, bitmaps, notes, tables, model, space, scratch
+            )
+            _ask_for_blocks(bitmaps, notes, lane, home, lacking + notes.rooms[lane])
+            usual += (notes.rooms[lane] - usual) >> 2 if task.best_scores[query] >= 0 else 0
+
+        for block in range(bitmaps.of_keys.shape[0]):
+            visitors, own = load(notes.visitors, block * WORDS), bitmaps.of_keys[block]
+            store(notes.visitors, block * WORDS, filled(ZERO))
+            for k in range(list_lanes(visitors, 0, LANES, notes.words, notes.listed, 0)):
+                lane = notes.listed[k]
+                room = notes.rooms[lane]
+                lanes = lanes_within(own, floors, notes.key_places[lane], notes.carries, room)
+                if nonzero_lanes(lanes) and not halt[0]:
+                    _search_block(
+                        task,
+                        first + lane,
+                        lane,
+                        block,
+                        room,
+                        bitmaps,
+                        notes,
+                        tables,
+                        model,
+                        space,
+                        scratch,
+                    )

@@ -18,6 +18,7 @@ from almostexact.matching.kernels.bits_kernel import (
     ZERO,
     Word,
     leading_zeros,
+    lowest_bit,
     mix,
     nonzero_fields,
     popcount,
@@ -104,7 +105,7 @@ def list_members(tables: ScoreTables, scratch: Scratch) -> int:
     for w in range(scratch.sets.shape[1]):
         word = scratch.sets[TRIAL, w]
         while word:
-            scratch.members[size] = tables.covariates[64 * w + 63 - popcount(~word & (word - ONE))]
+            scratch.members[size] = tables.covariates[64 * w + 63 - lowest_bit(word)]
             word &= word - ONE
             size += 1
     return size
@@ -116,7 +117,7 @@ def _learn(
 ) -> int:
     """The trial set's entry: its score, or only a bound if that shows it worse than `best`."""
     size = list_members(tables, scratch)
-    value, exact = ridge_kernel.lower_bound(model, scratch.members, size), 0
+    value, exact = ridge_kernel.lower_bound(model, space, scratch.members, size, best), 0
     if value <= best:
         for k in range(size):
             scratch.dropped[scratch.members[k]] = True
