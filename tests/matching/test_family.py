@@ -14,6 +14,7 @@ from almostexact.importance.importance import Importance
 from almostexact.importance.loss import Loss
 from almostexact.matching.lattice import Processed, in_order
 from almostexact.matching.methods.base import Matcher
+from almostexact.matching.quorums import Quorums
 from tests import slow
 from tests.helpers import covariate_names, dropped_sets, match, random_table, words
 from tests.matching.test_exactness import WEIGHTS, own_loss, random_case
@@ -114,6 +115,32 @@ def test_search_equals_walk_on_larger_data(walking, replace, min_matches):
         .units.drop("group", "cate")
         .equals(searched.units.drop("group", "cate"))
     )
+
+
+def one_at_a_time(monkeypatch, chosen=True):
+    monkeypatch.setattr(Quorums, "plan", lambda quorums, _: setattr(quorums, "_by_one", chosen))
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_searching_one_profile_at_a_time_equals_the_plain_version(monkeypatch, seed):
+    data, options, loss = case(seed)
+    one_at_a_time(monkeypatch)
+    for needed in (2, 3, 4, 9):
+        answers = slow.by_sets(data, sets_of(data, options, loss), True, needed)
+        slow.assert_same_groups(match(data, min_matches=needed, **options), data, answers, loss)
+
+
+@pytest.mark.parametrize("learned", [False, True])
+@pytest.mark.parametrize("needed", [2, 5])
+def test_both_searches_for_several_matches_agree_on_a_wide_table(monkeypatch, learned, needed):
+    data = random_table(np.random.default_rng(needed), 700, 26, 6, 0.02, correlated=True)
+    weights = {name: 0.7**j for j, name in enumerate(covariate_names(data))}
+    data = data.with_columns(y=pl.sum_horizontal(pl.col(n) * w for n, w in weights.items()))
+    options = {"min_matches": needed, "max_loss": 1} | ({} if learned else {"weights": weights})
+    planned = match(data, **options).units
+    for chosen in (False, True):
+        one_at_a_time(monkeypatch, chosen)
+        assert match(data, **options).units.equals(planned)
 
 
 def test_min_matches_with_keys_of_many_words():

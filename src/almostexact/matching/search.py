@@ -16,15 +16,15 @@ from almostexact.importance import ridge_kernel
 from almostexact.importance.loss import TOLERANCE, Loss, MonotoneLoss
 from almostexact.importance.ridge_kernel import SURCHARGE, RidgeModel, Workspace
 from almostexact.matching import all_pairs, scanning
-from almostexact.matching.kernels import candidate_kernel, quorum_kernel, scan_kernel, search_kernel
+from almostexact.matching.kernels import candidate_kernel, scan_kernel, search_kernel
 from almostexact.matching.kernels.candidate_kernel import Heaps, Limits, Offers, Wishes
-from almostexact.matching.kernels.grouping_kernel import Candidates
 from almostexact.matching.kernels.scan_kernel import Bitmaps
-from almostexact.matching.kernels.search_kernel import BARRIER, BLOCK, Scratch
+from almostexact.matching.kernels.search_kernel import BARRIER, BLOCK, ScoreTables, Scratch
 from almostexact.matching.kernels.trie_kernel import Trie
 from almostexact.matching.packing import Layout
 from almostexact.matching.planning import FEWEST_TIMED, Plan, quickest_plan
 from almostexact.matching.profiles import Profiles, new_stack
+from almostexact.matching.quorums import Quorums
 from almostexact.matching.rules import Rules
 from almostexact.matching.score_tables import score_tables
 from almostexact.runtime import parallel
@@ -212,38 +212,15 @@ class Searcher:
                 )
 
     def _quorums(self, profiles: Profiles, asked: Bools, sets: Words, scores: Ints) -> None:
-        layout, keys, needed = self._layout, profiles.keys(), self.rules.min_matches
-        arms, units = profiles.treated.view(np.uint8), profiles.units.astype(np.int32)
-        pool = Candidates(keys, layout.absent(keys), arms, units, asked)
-        fields = np.append(layout.positions, 64 * layout.length), layout.widths.astype(np.int64)
-        counts = needed, 1 if self.rules.replace else needed
-
-        def part(span: tuple[int, int], halt: Bools) -> None:
-            order = np.arange(profiles.size, dtype=np.uint32)
-            stack = np.empty((128 * layout.length + 4, 4), np.int64)
+        @contextmanager
+        def scoring() -> Iterator[tuple[ScoreTables, RidgeModel, Workspace, Scratch]]:
             with self._memory(profiles.size) as memory:
-                quorum_kernel.search(
-                    pool,
-                    *fields,
-                    self.tables,
-                    self._model,
-                    *memory,
-                    self._limit,
-                    *counts,
-                    *span,
-                    order,
-                    stack,
-                    halt,
-                    sets,
-                    scores,
-                )
+                yield self.tables, self._model, *memory
 
-        spans = parallel.spans(profiles.size, max(profiles.size // 32 + 1, 2048))
-        self._each(
-            part,
-            [span for span in spans if asked[slice(*span)].any()],
-            profiles.size * 100 * layout.count,
-        )
+        quorums = Quorums(profiles, asked, self.rules, scoring, self._limit, (sets, scores))
+        effort = profiles.size * 100 * self._layout.count
+        self._each(Quorums.plan, [quorums], effort)
+        self._each(quorums.search, quorums.spans(), effort)
 
     def _each(self, part: Callable[[Piece, Bools], None], pieces: list[Piece], effort: int) -> None:
         """Even a few queries can be slow, and Ctrl-C is heard only while they run on threads."""
