@@ -315,10 +315,10 @@ def test_smoothing_and_audits_agree_with_memory(sharded, monkeypatch):
 def test_shards_are_searched_on_all_cores_and_their_number_changes_no_digit(sharded, monkeypatch):
     search, meeting = Search.search_at_home, threading.Barrier(2)
 
-    def with_another(self, rows, held, shard):
+    def with_another(self, profiles, shard):
         if shard < 2:
             meeting.wait(60)
-        return search(self, rows, held, shard)
+        return search(self, profiles, shard)
 
     alone = match(relation(DATA), **NAMED, **SMALL, threads=1)
     monkeypatch.setattr(Search, "search_at_home", with_another)

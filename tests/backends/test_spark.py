@@ -152,14 +152,14 @@ def wait_for_two_executors(session):
 def test_a_lost_executor_changes_no_unit(spark, cluster, monkeypatch):
     wait_for_two_executors(cluster[0])
     data, options = survey(4000), {"weights": TIES, "max_loss": 1, "id": "id"}
-    count, killed = sharded_search.ShardedMatches.count, []
+    count, killed = sharded_search.counted_groups, []
 
     def after_a_kill(*arguments):
         killed.append(executors()[0])
         os.kill(killed[0], signal.SIGKILL)
         return count(*arguments)
 
-    monkeypatch.setattr(sharded_search.ShardedMatches, "count", after_a_kill)
+    monkeypatch.setattr(sharded_search, "counted_groups", after_a_kill)
     # After a shuffle, an input that is computed again can come in another order.
     odd = ["make_interval(1) as unused", "map(1, 2) as pairs", "make_ym_interval(1) as months"]
     result = match(frame(spark, data).repartition(5, "c01").selectExpr("*", *odd), **options)

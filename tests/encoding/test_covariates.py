@@ -40,6 +40,14 @@ def test_few_values_are_matched_and_shown_as_they_are(values):
     assert labels(values) == list(values)
 
 
+def test_categories_are_coded_as_their_text_is():
+    data = confounded(np.random.default_rng(0), 600)
+    text = pl.Series("place", np.random.default_rng(1).choice([*"zbKaé", ""], 600)).scatter(3, None)
+    coded = pl.concat([pl.Series("place", ["unused", "z"]), text]).cast(pl.Categorical)[2:]
+    ours, theirs = (match(data.with_columns(column)) for column in (coded, text))
+    assert ours.units.equals(theirs.units) and ours.groups.equals(theirs.groups)
+
+
 def test_nan_is_missing_and_decimals_are_numbers():
     assert labels([1.5, float("nan"), -0.0, 0.0]) == [1.5, None, 0.0, 0.0]
     assert labels([Decimal("1.50"), Decimal("2.25")]) == [1.5, 2.25]

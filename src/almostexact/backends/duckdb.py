@@ -1,11 +1,11 @@
-"""Larger than memory, on one machine. All cores work on partitions, and DuckDB regroups them."""
+"""Larger than memory, on one machine. All cores work on partitions, which lie on disk."""
 
 import atexit
 import glob
 import shutil
 import tempfile
-from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections import defaultdict, deque
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
 from functools import partial, reduce
@@ -21,6 +21,7 @@ from almostexact.backends.engine import (
     ROW,
     ChunkWork,
     Engine,
+    NewTable,
     input_schema,
     numbered,
     portable,
@@ -36,8 +37,9 @@ from almostexact.backends.partitioned import (
     tables_behind,
     together,
 )
+from almostexact.backends.shuffle import Shuffle
 from almostexact.backends.sources import Source
-from almostexact.backends.workspace import Piece, Workspace
+from almostexact.backends.workspace import Piece, Workspace, read_pieces
 from almostexact.errors import InputError, shorten
 from almostexact.reading.arrow import unreadable
 from almostexact.reading.table import Table, no_rows, to_arrow
@@ -70,7 +72,7 @@ class DuckDB(Engine):
         if self._source is not None:
             self._source.close()
 
-    def _from_source(self, columns: Sequence[str]) -> Iterator[Table]:
+    def _from_source(self, columns: Sequence[str]) -> Generator[Table, None, None]:
         assert self._source is not None
         names, rows = self.preparation.names(columns), self.chunk_rows(len(columns))
         with closing(self._source.chunks(names, rows)) as chunks:
@@ -87,7 +89,8 @@ class DuckDB(Engine):
         if self._input:
             chunks = (self._chunk(part, columns)[0] for part in self._input)
             return reduce(merge, map(work, chunks))
-        with closing(self._from_source(columns)) as tables:  # type: ignore[type-var]
+        whole = set(columns) == set(self.table.frame.columns)  # then the copy needs no second scan
+        with closing((self._copying if whole else self._from_source)(columns)) as tables:
             results = map(work, tables)
             for first in results:
                 return reduce(merge, results, first)
@@ -95,27 +98,35 @@ class DuckDB(Engine):
 
     def _keep_input(self, used: Sequence[str]) -> None:
         try:
-            self._copy_input(self.table.frame.columns)
+            deque(self._copying(self.table.frame.columns), 0)
         except InputError:  # perhaps in a column that is not used, which must not stop the run
-            self._copy_input(used)
+            deque(self._copying(used), 0)
             lost = [name for name in self.table.frame.columns if name not in used]
             problems = {name: unreadable(name, "that DuckDB could not read") for name in lost}
             self.table = replace(self.table, problems={**self.table.problems, **problems})
+
+    def _copying(self, columns: Sequence[str]) -> Generator[Table, None, None]:
+        """The source's chunks. Once all have been given, their copy takes its place."""
+        pieces, starts = {}, [0]
+        with closing(self._from_source(columns)) as chunks:
+            for part, chunk in enumerate(chunks):
+                yield chunk
+                rows = starts[-1] + np.arange(chunk.frame.height)
+                lacking = [
+                    own.clear(len(rows)) for own in self.table.frame if own.name not in columns
+                ]
+                whole = pl.DataFrame([*chunk.frame, *lacking])
+                own = replace(
+                    self.table,
+                    frame=pl.DataFrame([whole[name] for name in self.table.frame.columns]),
+                )
+                frame = numbered([ROW, *input_schema(self.table)], own, rows)
+                pieces[part] = [self._workspace.keep(frame, parquet=True)]
+                starts.append(starts[-1] + len(rows))
+        self._input, self.chunk_starts, self.rows = pieces, np.array(starts[:-1]), starts[-1]
         assert self._source is not None
         self._source.close()
         self._source = None
-
-    def _copy_input(self, columns: Sequence[str]) -> None:
-        pieces, starts = {}, [0]
-        for part, chunk in enumerate(self._from_source(columns)):
-            rows = starts[-1] + np.arange(chunk.frame.height)
-            blank = replace(self.table, frame=self.table.frame.clear(len(rows)))
-            frame = numbered(
-                [ROW, *input_schema(self.table)], blank.with_columns(chunk.frame), rows
-            )
-            pieces[part] = [self._workspace.keep(frame, parquet=True)]
-            starts.append(starts[-1] + len(rows))
-        self._input, self.chunk_starts, self.rows = pieces, np.array(starts[:-1]), starts[-1]
 
     def restore_input(self, pieces: Pieces, starts: Ints, rows: int) -> None:
         self._input, self.chunk_starts, self.rows = pieces, starts, rows
@@ -125,7 +136,7 @@ class DuckDB(Engine):
 
     def _chunk(self, part: int, columns: Sequence[str]) -> tuple[Table, Ints]:
         stored = dict(zip(self.table.frame.columns, input_schema(self.table), strict=True))
-        frame = _read(self._input[part], [ROW, *(stored[name] for name in columns)])
+        frame = read_pieces(self._input[part], [ROW, *(stored[name] for name in columns)])
         rows = frame[ROW].to_numpy()
         own = pl.DataFrame([frame[stored[name]].alias(name) for name in columns])
         return replace(self.table, frame=own, lines=rows, line_word="row", parts=()), rows
@@ -159,7 +170,9 @@ class DuckDB(Engine):
         for table in tables_behind(value):
             pieces = self._held[table.number].get(part)
             frame = (
-                _read(pieces, list(table.schema)) if pieces else pl.DataFrame(schema=table.schema)
+                read_pieces(pieces, list(table.schema))
+                if pieces
+                else pl.DataFrame(schema=table.schema)
             )
             frames.append(restored(frame, table.schema))
         return evaluate(value, part, frames)
@@ -176,52 +189,46 @@ class DuckDB(Engine):
     def scan(
         self, columns: Sequence[str], work: ChunkWork, schema: Schema, key: Sequence[str]
     ) -> Stored:
-        def one(part: int) -> pl.DataFrame:
-            return work(*self._chunk(part, columns))
+        def one(part: int) -> list[pl.DataFrame]:
+            return [work(*self._chunk(part, columns))]
 
-        return self._store(list(self._input), one, schema, key, "Encoding")
+        return self._store(list(self._input), one, [(schema, key)], "Encoding")[0]
 
-    def store(self, frames: Frames, schema: Schema, key: Sequence[str], task: str) -> Stored:
-        return self._store(self._parts(frames), partial(self._evaluate, frames), schema, key, task)
+    def store_all(self, tables: Sequence[NewTable], task: str) -> list[Stored]:
+        frames = together([table.frames for table in tables])
+        forms = [(table.schema, table.key) for table in tables]
+        return self._store(self._parts(frames), partial(self._evaluate, frames), forms, task)
 
     def _store(
         self,
         parts: list[int],
-        work: Callable[[int], pl.DataFrame],
-        schema: Schema,
-        key: Sequence[str],
+        work: Callable[[int], list[pl.DataFrame]],
+        forms: Sequence[tuple[Schema, Sequence[str]]],
         task: str,
-    ) -> Stored:
-        def one(part: int) -> list[Piece | None]:
-            """The rows that stay, and those that move."""
-            frame = portable(work(part), schema)
-            halves = [frame, frame.clear()]
-            if PART in frame.columns and not (frame[PART] == part).all():
-                halves = [
-                    frame.filter(pl.col(PART) == part),
-                    frame.filter(pl.col(PART) != part).sort(PART),
-                ]
-            pairs = zip(halves, (False, True), strict=True)
-            return [
-                self._workspace.keep(own, moves) if own.height else None for own, moves in pairs
-            ]
+    ) -> list[Stored]:
+        shuffles = [Shuffle(self._workspace, self._limit // 12) for _ in forms]
 
-        found = self._each(parts, one, task)
-        pieces = self._regrouped([moving for _, moving in found.values() if moving], "FROM given")
-        for part, (staying, _) in found.items():
-            if staying:
-                pieces[part].append(staying)
-        return self._hold(dict(pieces), schema, key)
+        def one(part: int) -> None:
+            for frame, shuffle, (schema, _) in zip(work(part), shuffles, forms, strict=True):
+                shuffle.add(part, portable(frame, schema))
+
+        self._each(parts, one, task)
+        tables = []
+        for shuffle, (schema, key) in zip(shuffles, forms, strict=True):
+            shuffle.flush()
+            take = partial(shuffle.take, columns=list(schema), key=key)
+            tables.append(self._hold(self._each(shuffle.parts(), take, task), schema, key))
+        return tables
 
     def sum_by(self, table: Stored, key: str, columns: Sequence[str], where: str) -> Stored:
         def chosen(part: int) -> Piece:
             frame = (
-                _read(self._held[table.number][part], [key, *columns, where])
+                read_pieces(self._held[table.number][part], [key, *columns, where])
                 .filter(where)
                 .drop(where)
             )
-            return self._workspace.keep(
-                frame.with_columns(pl.lit(part, pl.Int64).alias(PART)), parquet=True
+            return self._workspace.keep_for_query(
+                frame.with_columns(pl.lit(part, pl.Int64).alias(PART))
             )
 
         given = list(self._each(self._parts(table), chosen, "Summing across shards").values())
@@ -311,11 +318,6 @@ class DuckDB(Engine):
             atexit.register(shutil.rmtree, folder, ignore_errors=True)
             self._each(parts, write, "Writing the table")
         return as_relation(folder)
-
-
-def _read(pieces: Sequence[Piece], columns: Sequence[str]) -> pl.DataFrame:
-    frames = [piece.read(columns) for piece in pieces]
-    return frames[0] if len(frames) == 1 else pl.concat(frames, how="vertical_relaxed")
 
 
 def as_relation(table: pl.DataFrame | Path) -> Any:

@@ -9,14 +9,22 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial, reduce
-from typing import Any
+from typing import Any, NamedTuple
 from uuid import UUID
 
 import numpy as np
 import polars as pl
 
 from almostexact.backends.backend import Backend, Frames
-from almostexact.backends.partitioned import PART, Partitioned, PartNumber, Schema, Stored, together
+from almostexact.backends.partitioned import (
+    PART,
+    Partitioned,
+    PartNumber,
+    Schema,
+    Stored,
+    tables_behind,
+    together,
+)
 from almostexact.backends.preparation import Preparation
 from almostexact.reading.table import Table, make_room
 from almostexact.runtime.arrays import Ints
@@ -24,6 +32,12 @@ from almostexact.runtime.arrays import Ints
 ROW = "row"
 ROWS = {ROW: pl.Int64}
 ChunkWork = Callable[[Table, Ints], pl.DataFrame]  # from input rows and their numbers
+
+
+class NewTable(NamedTuple):
+    frames: Frames
+    schema: Schema
+    key: Sequence[str] = ()
 
 
 class Engine(Backend):
@@ -53,8 +67,16 @@ class Engine(Backend):
         """Store what `work` makes of input rows. It keeps the column `row`, and so their chunk."""
 
     @abstractmethod
+    def store_all(self, tables: Sequence[NewTable], task: str) -> list[Stored]:
+        """In one pass. A row moves to the partition that its column `part` names, or else stays."""
+
     def store(self, frames: Frames, schema: Schema, key: Sequence[str], task: str) -> Stored:
-        """A row moves to the partition that its column `part` names, or else stays where it is."""
+        return self.store_all([NewTable(frames, schema, key)], task)[0]
+
+    def release(self, value: Partitioned[Any]) -> None:
+        """Free the tables behind a value that is still referred to, but will not be read again."""
+        for table in tables_behind(value):
+            del self._held[table.number]
 
     @abstractmethod
     def sum_by(self, table: Stored, key: str, columns: Sequence[str], where: str) -> Stored:

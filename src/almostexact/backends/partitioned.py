@@ -85,7 +85,7 @@ def tables_behind(value: Partitioned[Any]) -> list[Stored]:
 def evaluate(value: Partitioned[Other], part: int, frames: Sequence[pl.DataFrame]) -> Other:
     """In one partition. `frames` are its rows of `tables_behind(value)`."""
     known: dict[Any, Any] = {
-        table: _in_order(frame, table.key)
+        table: in_order(frame, table.key)
         for table, frame in zip(tables_behind(value), frames, strict=True)
     }
     return _resolve(value, part, known)
@@ -102,7 +102,7 @@ def _resolve(value: Any, part: int, known: dict[Any, Any]) -> Any:
     return known[value]
 
 
-def _in_order(frame: pl.DataFrame, key: Sequence[str]) -> pl.DataFrame:
+def in_order(frame: pl.DataFrame, key: Sequence[str]) -> pl.DataFrame:
     """A shuffle leaves rows in any order, and sums must not depend on it."""
     if not key or (len(key) == 1 and frame[key[0]].is_sorted()):
         return frame.rechunk()

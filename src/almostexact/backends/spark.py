@@ -24,7 +24,15 @@ from pyspark.sql.pandas.types import to_arrow_schema
 from pyspark.sql.types import StructType
 
 from almostexact.backends.backend import Frames, Value
-from almostexact.backends.engine import ROW, ChunkWork, Engine, by_position, in_chunk, with_names
+from almostexact.backends.engine import (
+    ROW,
+    ChunkWork,
+    Engine,
+    NewTable,
+    by_position,
+    in_chunk,
+    with_names,
+)
 from almostexact.backends.partitioned import (
     PART,
     Partitioned,
@@ -39,8 +47,11 @@ from almostexact.backends.spark_batches import (
     as_batches,
     as_frame,
     as_rows,
+    as_shared_batches,
     batch_schema,
+    own_batches,
     rebatched,
+    shared_schema,
     typed_columns,
 )
 from almostexact.errors import InputError
@@ -185,9 +196,15 @@ class Spark(Engine):
         for part, summary in self._apply(frames, _summary, _SUMMARY).toLocalIterator():
             yield part, _opened(summary)
 
-    def store(self, frames: Frames, schema: Schema, key: Sequence[str], task: str) -> Stored:
-        stored = self._apply(frames, partial(as_batches, schema), batch_schema(schema))
-        return self._hold(_checkpoint(stored), schema, key)
+    def store_all(self, tables: Sequence[NewTable], task: str) -> list[Stored]:
+        schemas = [table.schema for table in tables]
+        frames = together([table.frames for table in tables])
+        every = shared_schema(schemas)
+        stored = _checkpoint(self._apply(frames, partial(as_shared_batches, schemas), every))
+        return [
+            self._hold(own_batches(stored, k, table.schema), table.schema, table.key)
+            for k, table in enumerate(tables)
+        ]
 
     def sum_by(self, table: Stored, key: str, columns: Sequence[str], where: str) -> Stored:
         # The terms are added in a fixed order, so that the last digit does not depend on the shuffle.

@@ -40,6 +40,25 @@ def as_batches(schema: Schema, part: int, frame: pl.DataFrame) -> Any:
     return table.cast(to_arrow_schema(from_arrow_schema(table.schema)))
 
 
+def shared_schema(schemas: Sequence[Schema]) -> Any:
+    blanks = [pl.DataFrame(schema=schema) for schema in schemas]
+    return from_arrow_schema(as_shared_batches(schemas, 0, blanks).schema)
+
+
+def as_shared_batches(schemas: Sequence[Schema], part: int, frames: Sequence[pl.DataFrame]) -> Any:
+    """The batches of several tables in one. Each has nulls in the columns of the others."""
+    tables = [
+        as_batches(schema, part, frame).rename_columns([PART, *(f"{name}_{k}" for name in schema)])
+        for k, (schema, frame) in enumerate(zip(schemas, frames, strict=True))
+    ]
+    return pa.concat_tables(tables, promote_options="default")
+
+
+def own_batches(shared: Any, k: int, schema: Schema) -> Any:
+    own = shared.where(sql.col(f"{next(iter(schema))}_{k}").isNotNull())
+    return own.select(PART, *(sql.col(f"{name}_{k}").alias(name) for name in schema))
+
+
 def as_frame(batches: Any, suffix: str, schema: Schema) -> pl.DataFrame:
     """One table's rows, from batches of several whose columns have their table's suffix."""
     columns = {name: batches[name + suffix].combine_chunks().flatten() for name in schema}

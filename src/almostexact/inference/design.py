@@ -50,7 +50,7 @@ class Design:
     ) -> "Design":
         """The same groups, with these weights for their units."""
         local = [run.map(_weight_sums, of_row, power) for run in self.runs for power in (1, 2)]
-        totals = iter(self.group_totals(local))
+        totals = iter(self.group_totals(local, keep=True))  # every later pass needs them
 
         def with_weights(run: Partitioned[Matches]) -> Partitioned[Matches]:
             own = of_row.map(UnitWeights, next(totals), next(totals), relative)
@@ -106,9 +106,11 @@ class Design:
     def counts(self) -> MatchCounts:
         return self.backend.total(self.main_groups.map(MatchCounts.of, self.screened), "Counting")
 
-    def group_totals(self, values: Sequence[Partitioned[Floats]]) -> Sequence[Partitioned[Floats]]:
+    def group_totals(
+        self, values: Sequence[Partitioned[Floats]], keep: bool = False
+    ) -> Sequence[Partitioned[Floats]]:
         """From sums over each partition's members, groups by arms, to those over all members."""
-        return values if self.sharded is None else self.sharded.group_totals(values)
+        return values if self.sharded is None else self.sharded.group_totals(values, keep)
 
     def weigh(
         self, targets: Sequence[Partitioned[Targets]], runs: int

@@ -114,7 +114,9 @@ class Estimation:
         """For each imputation, with their penalty."""
         design, found = self.design, []
         for runs in design.imputations:
-            data, unused = runs[0].map(attrgetter("data")), design.screened
+            # An engine has the rows at hand sooner than their matches, and never imputes.
+            rows = runs[0] if design.sharded is None else design.rows
+            data, unused = rows.map(attrgetter("data")), design.screened
             covariates = design.encoder.covariates
             if len(design.imputations) > 1:
                 covariates = tuple(replace(c, has_missing=False) for c in covariates)

@@ -171,11 +171,19 @@ class Agreement(Membership):
         if start == stop:
             return
         found = np.empty(self.cells + 1 + _BLOCK_ENTRIES, np.uint32)
-        stack = new_stack(len(self.values))
+        stack, paths = new_stack(len(self.values)), parallel.private((2, 68), np.int64)
         while start < stop:
             bounds = np.empty(2 * (stop - start) + 1, np.uint32)
             end = trie_kernel.list_members(
-                *self._profiles.tries, self.values, self.kept, start, stop, stack, bounds, found
+                *self._profiles.tries,
+                self.values,
+                self.kept,
+                start,
+                stop,
+                stack,
+                paths,
+                bounds,
+                found,
             )
             bounds = bounds[: 2 * (end - start) + 1]
             yield Block(start, bounds, found[: bounds[-1]])

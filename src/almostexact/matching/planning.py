@@ -12,6 +12,7 @@ from almostexact.runtime.arrays import Words
 
 FEWEST_TIMED = 4096  # queries and keys
 _WORTH_BITMAPS = 0.5  # seconds of search, below which the scan kernel is not even compiled
+_QUICKEST_SCAN = 2e-6  # seconds for a query
 _RUN = 16  # neighbouring queries that are timed together, as they meet the same keys
 
 
@@ -49,7 +50,7 @@ def quickest_plan(
         if (taken := seconds(other, least)) < least:
             plan, least = other, taken
     forget()
-    if (least := seconds(plan)) < _WORTH_BITMAPS:
+    if (least := seconds(plan)) < max(_WORTH_BITMAPS, _QUICKEST_SCAN * size):
         return plan
     other = Plan(0, bitmaps())
     search(pieces[0], other)  # compiles

@@ -55,10 +55,8 @@ class Profiles:
 
 def collapse(data: EncodedData, pool: Bools, layout: Layout) -> Profiles:
     """The profiles of the rows in `pool`."""
-    return _collapse(layout.pack(data.codes), data.treated, pool, layout)
+    keys, arms = layout.pack(data.codes), data.treated
 
-
-def _collapse(keys: Words, arms: Bools, pool: Bools, layout: Layout) -> Profiles:
     def one_arm(arm: int) -> tuple[Trie, Ints, Ints]:
         rows = np.flatnonzero(pool & (arms == bool(arm)))
         own = keys.take(rows, axis=1)
@@ -74,11 +72,6 @@ def _collapse(keys: Words, arms: Bools, pool: Bools, layout: Layout) -> Profiles
     of_row[control[1]] = control[2]
     of_row[treated[1]] = treated[2] + controls
     return Profiles(layout, (control[0], treated[0]), of_row)
-
-
-def of_keys(layout: Layout, keys: Words, treated: Bools) -> Profiles:
-    """The profiles of rows that have these keys."""
-    return _collapse(keys, treated, np.ones(len(treated), bool), layout)
 
 
 def build_trie(keys: Words) -> Trie:

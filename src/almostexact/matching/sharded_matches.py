@@ -15,7 +15,7 @@ import polars as pl
 
 from almostexact.backends.backend import Frames
 from almostexact.backends.engine import Engine
-from almostexact.backends.partitioned import Partitioned, Schema, together
+from almostexact.backends.partitioned import Partitioned, Stored, together
 from almostexact.encoding.data import EncodedRows
 from almostexact.encoding.measures import Measures
 from almostexact.encoding.row_format import RowFormat, included
@@ -81,25 +81,6 @@ class ShardedMatches:
     row_table: Frames
     group_table: Frames  # in order of number
 
-    @classmethod
-    def count(
-        cls,
-        engine: Engine,
-        form: RowFormat,
-        layout: Layout,
-        shards: int,
-        stride: int,
-        rows: Frames,
-        groups: Frames,
-    ) -> "ShardedMatches":
-        """From groups that are not yet counted."""
-        local = rows.map(_local_matches, rows.map(form.rows), groups, layout)
-        schema = group_schema(layout, counted=True)
-        counted = _store_summed(
-            engine, local.map(_with_counts, groups), schema, COUNTS, "Counting members"
-        )
-        return cls(engine, form, layout, shards, stride, rows, counted)
-
     @cached_property
     def rows(self) -> Partitioned[EncodedRows]:
         return self.row_table.map(self.form.rows)
@@ -113,14 +94,36 @@ class ShardedMatches:
         local = self.row_table.map(_local_matches, self.rows, self.group_table, self.layout)
         return local.map(_as_shard, self.group_table, self.engine.part, self.stride)
 
-    def group_totals(self, values: Sequence[Partitioned[Floats]]) -> list[Partitioned[Floats]]:
-        """From sums over each shard's members, groups by arms, to those over all members."""
+    @cached_property
+    def _any_shared(self) -> bool:
+        return any(
+            self.engine.parts(self.group_table.map(lambda own: own["shared"].any()), "Counting")
+        )
+
+    def group_totals(
+        self, values: Sequence[Partitioned[Floats]], keep: bool
+    ) -> Sequence[Partitioned[Floats]]:
+        """From sums over each shard's members, groups by arms, to those over all members.
+
+        All sums would take more disk than the rows do. So unless they are to `keep`, only those of
+        shared groups are stored, and later passes work out the others again.
+        """
+        if not keep and not self._any_shared:
+            return values
         names = [f"sum_{k}_{arm}" for k in range(len(values)) for arm in (0, 1)]
+        pairs = [names[k : k + 2] for k in range(0, len(names), 2)]
         schema = {"group": pl.Int64, "shared": pl.Boolean, **dict.fromkeys(names, pl.Float64)}
-        local = self.group_table.map(_with_sums, together(values), names)
-        totals = _store_summed(self.engine, local, schema, names, "Summing groups")
+        local = self.group_table.map(_with_sums, together(values), names, keep)
+        stored = self.engine.store(local, schema, ["group"], "Summing groups")
         keys = self.group_table.map(itemgetter("group"))
-        return [totals.map(_values_at, keys, names[k : k + 2]) for k in range(0, len(names), 2)]
+        if keep:
+            whole = with_totals(self.engine, stored, names)
+            return [whole.map(_values_at, keys, pair) for pair in pairs]
+        totals = self.engine.sum_by(stored, "group", names, where="shared")
+        return [
+            own.map(_with_shared, keys, totals, pair)
+            for own, pair in zip(values, pairs, strict=True)
+        ]
 
     def kept(self, values: Partitioned[Floats], width: int) -> Partitioned[Floats]:
         """Included rows by `width` columns, stored so that later passes need not work them out."""
@@ -178,6 +181,8 @@ def _places(numbers: Ints, wanted: Ints) -> Ints:
 
     Most lie in one unbroken run, the shard's own, and are found without a search.
     """
+    if len(numbers) and numbers[-1] - numbers[0] + 1 == len(numbers):
+        return np.maximum(wanted - numbers[0], -1)
     known = wanted >= 0
     if not known.any():
         return np.full(len(wanted), -1)
@@ -194,26 +199,43 @@ def _as_shard(local: Matches, table: pl.DataFrame, shard: int, stride: int) -> M
     )
 
 
+def counted_groups(form: RowFormat, layout: Layout, rows: Frames, groups: Frames) -> Frames:
+    """Each shard's groups, with their counts in that shard."""
+    return rows.map(_local_matches, rows.map(form.rows), groups, layout).map(_with_counts, groups)
+
+
 def _with_counts(local: Matches, table: pl.DataFrame) -> pl.DataFrame:
     """Without the groups that prove to have no members here."""
     counts = dict(zip(COUNTS, [*local.counts.T, *local.main_counts.T], strict=True))
     return table.with_columns(**counts).filter(local.counts.sum(axis=1) > 0)
 
 
-def _with_sums(table: pl.DataFrame, sums: list[Floats], names: list[str]) -> pl.DataFrame:
-    columns = [column for own in sums for column in own.T]
-    return table.select("group", "shared").with_columns(**dict(zip(names, columns, strict=True)))
+def _with_sums(
+    table: pl.DataFrame, sums: list[Floats], names: list[str], every: bool
+) -> pl.DataFrame:
+    chosen = slice(None) if every else table["shared"].arg_true().to_numpy()
+    columns = [column for own in sums for column in own[chosen].T]
+    return table.select("group", "shared")[chosen].with_columns(
+        **dict(zip(names, columns, strict=True))
+    )
 
 
-def _store_summed(
-    engine: Engine, tables: Frames, schema: Schema, names: Sequence[str], task: str
-) -> Frames:
-    """The tables of groups, in which the columns `names` of shared groups become totals."""
-    stored = engine.store(tables, schema, ["group"], task)
-    return stored.map(_with_totals, engine.sum_by(stored, "group", names, where="shared"))
+def _with_shared(
+    local: Floats, groups: pl.Series, totals: pl.DataFrame, names: list[str]
+) -> Floats:
+    sums = local.copy()
+    sums[_places(groups.to_numpy(), totals["group"].to_numpy())] = totals.select(names).to_numpy()
+    return sums
+
+
+def with_totals(engine: Engine, groups: Stored, names: Sequence[str]) -> Frames:
+    """The table of groups, in which the columns `names` of shared groups become totals."""
+    return groups.map(_with_totals, engine.sum_by(groups, "group", names, where="shared"))
 
 
 def _with_totals(table: pl.DataFrame, totals: pl.DataFrame) -> pl.DataFrame:
+    if totals.is_empty():
+        return table
     places = _places(table["group"].to_numpy(), totals["group"].to_numpy())
     return table.with_columns(
         table[own.name].clone().scatter(places, own) for own in totals.drop("group")

@@ -4,14 +4,17 @@ Rows are dealt to shards by their most important covariates, so most profiles fi
 at home. Each step is a pure function of one shard's rows of some tables, which meet by key.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from almostexact.backends.engine import Engine
-from almostexact.backends.partitioned import PART, Partitioned
+from almostexact.backends.backend import Frames
+from almostexact.backends.engine import Engine, NewTable
+from almostexact.backends.partitioned import PART, Partitioned, Stored
 from almostexact.encoding import holdout
 from almostexact.encoding.data import EncodedRows
 from almostexact.encoding.encode import Encoded
@@ -20,15 +23,22 @@ from almostexact.importance.importance import Importance
 from almostexact.importance.loss import MonotoneLoss
 from almostexact.matching.groups import agreement_groups
 from almostexact.matching.membership import Agreement
-from almostexact.matching.packing import Layout, distinct
-from almostexact.matching.profiles import collapse, of_keys
+from almostexact.matching.packing import Layout
+from almostexact.matching.profiles import Profiles, collapse
 from almostexact.matching.rules import Rules
 from almostexact.matching.search import Found, Searcher, trie_layout
-from almostexact.matching.sharded_matches import ShardedMatches, group_schema, held_rows, row_schema
+from almostexact.matching.sharded_matches import (
+    COUNTS,
+    ShardedMatches,
+    counted_groups,
+    group_schema,
+    held_rows,
+    with_totals,
+)
 from almostexact.matching.shards import Shards
 from almostexact.matching.steps import Steps, step_order
 from almostexact.matching.word_columns import as_columns, as_words, word_schema
-from almostexact.runtime.arrays import Bools, Words
+from almostexact.runtime.arrays import Bools, Ints
 
 _PROBED = 200_000  # rows that show how the keys are spread
 
@@ -39,40 +49,35 @@ class Search:
 
     loss: MonotoneLoss
     rules: Rules
+    form: RowFormat
     layout: Layout
     shards: Shards
     stride: int  # a shard's groups are numbered from its own number times this
 
     @property
-    def profile_schema(self) -> dict[str, Any]:
-        """A profile, its shard, and a set for it. The score is -1 if it has none."""
-        words = word_schema(self.layout, "key", "set")
+    def found_schema(self) -> dict[str, Any]:
+        """A profile, by its number in its shard, and a set for it. The score is -1 if it has none."""
+        words = word_schema(self.layout, "set")
+        return {"profile": pl.Int64, **words, "score": pl.Int64, "loss": pl.Float64}
+
+    @property
+    def query_schema(self) -> dict[str, Any]:
+        """A profile, its shard, and its score there."""
+        words = word_schema(self.layout, "key")
         return {
+            "profile": pl.Int64,
             "home": pl.Int64,
             "treated": pl.Boolean,
             **words,
             "score": pl.Int64,
-            "loss": pl.Float64,
         }
 
-    def _profiles(self, home: Any, treated: Bools, keys: Words, found: Found) -> pl.DataFrame:
-        words = as_columns("key", keys) | as_columns("set", found.sets)
-        homes = np.broadcast_to(home, len(treated)).astype(np.int64)
-        return pl.DataFrame(
-            {
-                "home": homes,
-                "treated": treated,
-                **words,
-                "score": found.scores,
-                "loss": found.losses,
-            }
-        )
+    def _read(self, frame: pl.DataFrame) -> Found:
+        sets = as_words(frame, "set", self.layout)
+        return Found(sets, frame["score"].to_numpy(), frame["loss"].to_numpy())
 
-    def _read(self, frame: pl.DataFrame) -> tuple[Bools, Words, Found]:
-        found = Found(
-            as_words(frame, "set", self.layout), frame["score"].to_numpy(), frame["loss"].to_numpy()
-        )
-        return frame["treated"].to_numpy().astype(bool), as_words(frame, "key", self.layout), found
+    def profiles(self, frame: pl.DataFrame) -> Profiles:
+        return collapse(self.form.rows(frame).data, ~held_rows(frame), self.layout)
 
     def deal(self, frame: pl.DataFrame, rows: EncodedRows, held: Bools) -> pl.DataFrame:
         """Excluded rows go to any shard."""
@@ -83,61 +88,70 @@ class Search:
             pl.Series("held", rows.spread(held, False)), pl.Series(PART, shards)
         )
 
-    def search_at_home(self, rows: EncodedRows, held: Bools, shard: int) -> pl.DataFrame:
-        """Each profile stays, and a copy goes to every shard that might do better."""
-        profiles = collapse(rows.data, ~held, self.layout)
+    def search_at_home(self, profiles: Profiles, shard: int) -> tuple[pl.DataFrame, pl.DataFrame]:
+        """Each profile's set here, and a query to every shard that might do better."""
         searcher, keys = Searcher(self.layout, self.loss, self.rules), profiles.keys()
-        found = searcher.first_sets(profiles, np.ones(profiles.size, bool))
-        own = self._profiles(shard, profiles.treated, keys, found)
-        queries = self.shards.for_queries(
+        found, numbers = (
+            searcher.first_sets(profiles, np.ones(profiles.size, bool)),
+            np.arange(profiles.size),
+        )
+        queries = pl.DataFrame(
+            {
+                "profile": numbers,
+                "home": np.full(profiles.size, shard),
+                "treated": profiles.treated,
+                **as_columns("key", keys),
+                "score": found.scores,
+            }
+        )
+        others = self.shards.for_queries(
             shard, keys, searcher.bounds(found), self.layout, searcher.tables
         )
-        return pl.concat([_to(shard, own), *(_to(other, own[chosen]) for other, chosen in queries)])
+        return _as_frame(numbers, found), _sent(queries, others)
 
-    def answer(self, frame: pl.DataFrame, shard: int) -> pl.DataFrame:
+    def answer(self, queries: pl.DataFrame, frame: pl.DataFrame) -> pl.DataFrame:
         """Send home each set that is at least as good as the one that its profile has."""
-        own, asked = frame.filter(home=shard), frame.filter(pl.col("home") != shard)
-        if asked.is_empty() or own.is_empty():
-            return _to(shard, own)
-        tries = of_keys(
-            self.layout, as_words(own, "key", self.layout), own["treated"].to_numpy()
-        ).tries
-        arms = [asked.filter(treated=arm) for arm in (False, True)]
+        if queries.is_empty():
+            return pl.DataFrame(schema=self.found_schema)
+        arms, tries = (
+            [queries.filter(treated=arm) for arm in (False, True)],
+            self.profiles(frame).tries,
+        )
         sides = [
             (as_words(arm, "key", self.layout), trie)
             for arm, trie in zip(arms, tries[::-1], strict=True)
         ]
-        answers = [_to(shard, own)]
+        answers = []
         for arm, found in zip(
             arms, Searcher(self.layout, self.loss, self.rules).nearest(sides), strict=True
         ):
-            treated, keys, known = self._read(arm)
-            useful = (found.scores >= 0) & ((known.scores < 0) | (found.scores <= known.scores))
-            answered = self._profiles(arm["home"].to_numpy(), treated, keys, found).filter(useful)
-            answers.append(answered.with_columns(pl.col("home").alias(PART)))
+            known = arm["score"].to_numpy()
+            useful = (found.scores >= 0) & ((known < 0) | (found.scores <= known))
+            answered = _as_frame(arm["profile"].to_numpy(), found).with_columns(
+                arm["home"].alias(PART)
+            )
+            answers.append(answered.filter(useful))
         return pl.concat(answers)
 
-    def best(self, frame: pl.DataFrame) -> pl.DataFrame:
+    def best(self, at_home: pl.DataFrame, answers: pl.DataFrame) -> Found:
         """Of the sets for each profile, the first in the order of sets."""
-        frame = frame.filter(pl.col("score") >= 0).rechunk()
-        profile = ["treated", *word_schema(self.layout, "key")]
-        treated, keys, _ = self._read(frame)
-        numbers = distinct(np.concatenate([keys, treated[None].astype(np.uint64)]))[0]
-        contested = np.bincount(numbers)[numbers] > 1
-        rivals = frame.filter(contested)
-        _, _, found = self._read(rivals)
-        order = step_order(self.layout, found.sets, found.scores, self.loss.name_ranks())
-        return pl.concat([frame.filter(~contested), rivals[order].unique(profile, keep="first")])
+        best = self._read(at_home)
+        if answers.is_empty():
+            return best
+        own = at_home[answers["profile"].unique()].filter(pl.col("score") >= 0)
+        rivals = pl.concat([own, answers])
+        sets, scores, _ = self._read(rivals)
+        order = step_order(self.layout, sets, scores, self.loss.name_ranks())
+        winners, best = rivals[order].unique("profile", keep="first"), Found(*map(np.copy, best))
+        for whole, part in zip(best, self._read(winners), strict=True):
+            whole[..., winners["profile"].to_numpy()] = part
+        return best
 
-    def offer_groups(self, best: pl.DataFrame, shard: int) -> pl.DataFrame:
-        """The main groups of a shard's profiles, with a copy to each shard that may have members."""
-        treated, keys, found = self._read(best)
-        profiles = of_keys(self.layout, keys, treated)
-        order = np.empty(profiles.size, np.int64)
-        order[profiles.of_row] = np.arange(len(treated))
-        groups = agreement_groups(
-            profiles, Steps.collect(found.sets[:, order], found.scores[order], found.losses[order])
-        )
+    def offer_groups(
+        self, frame: pl.DataFrame, profiles: Profiles, best: Found, shard: int
+    ) -> tuple[pl.DataFrame, pl.DataFrame]:
+        """Each row's place among its shard's groups; and those, with copies where members may be."""
+        groups = agreement_groups(profiles, Steps.collect(*best))
         members, sets = groups.membership, groups.set_of_group
         assert isinstance(members, Agreement)
         copies = list(self.shards.for_groups(shard, members.values, members.kept))
@@ -154,36 +168,39 @@ class Search:
                 "shared": shared,
             }
         )
-        return pl.concat([_to(shard, own), *(_to(other, own[chosen]) for other, chosen in copies)])
+        places = np.full(frame.height, -1)
+        places[(frame["excluded"] == 0).to_numpy()] = groups.of_row
+        return frame.select("row", place=places), pl.concat([_to(shard, own), _sent(own, copies)])
 
-    def one_of_each(self, offered: pl.DataFrame) -> pl.DataFrame:
-        """Several shards may have found a group. All take the lowest of their numbers for it."""
-        identity = list(word_schema(self.layout, "set", "values"))
-        shared = offered.filter("shared").sort("group").unique(identity, keep="first")
-        return (
-            offered.filter(~pl.col("shared"))
-            .sort("group")
-            .merge_sorted(shared.sort("group"), "group")
-        )
+    def one_of_each(self, offered: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
+        """Several shards may have found a group. All take the lowest of their numbers for it.
+
+        Gives the groups, and what became of each other number.
+        """
+        lowest = pl.col("group").min().over(list(word_schema(self.layout, "set", "values")))
+        repeats = offered.filter("shared").select("group", lowest=lowest)
+        repeats = repeats.filter(pl.col("group") != pl.col("lowest"))
+        return offered.filter(~pl.col("group").is_in(repeats["group"].implode())), repeats
 
     def with_main_groups(
-        self, frame: pl.DataFrame, rows: EncodedRows, best: pl.DataFrame, groups: pl.DataFrame
+        self, frame: pl.DataFrame, places: pl.DataFrame, repeats: pl.DataFrame, shard: int
     ) -> pl.DataFrame:
-        """A row's main group is the one with its profile's set, and its values outside that set."""
-        _, keys, found = self._read(best)
-        profile = ["treated", *word_schema(self.layout, "key")]
-        identity = list(word_schema(self.layout, "set", "values"))
-        values = as_columns("values", keys & self.layout.kept_fields(found.sets))
-        main = best.with_columns(**values).join(groups.select(*identity, "group"), on=identity)
-        main = main.select(*profile, "group")
-        own = {
-            name: rows.spread(words, 0)
-            for name, words in as_columns("key", self.layout.pack(rows.data.codes)).items()
-        }
-        profiles = frame.select("treated", "excluded", "held").with_columns(**own)
-        joined = profiles.join(main, on=profile, how="left", maintain_order="left")
-        offered = (pl.col("excluded") == 0) & ~pl.col("held")
-        return frame.hstack(joined.select(pl.when(offered).then("group").fill_null(-1)))
+        assert frame["row"].equals(places["row"])
+        own = places["place"].to_numpy()
+        groups = pl.Series("group", np.where(own < 0, -1, own + shard * self.stride))
+        if not repeats.is_empty():
+            groups = groups.replace(repeats["group"], repeats["lowest"])
+        return frame.with_columns(groups)
+
+
+def _as_frame(profiles: Ints, found: Found) -> pl.DataFrame:
+    sets = as_columns("set", found.sets)
+    return pl.DataFrame({"profile": profiles, **sets, "score": found.scores, "loss": found.losses})
+
+
+def _sent(frame: pl.DataFrame, copies: Iterable[tuple[int, Ints]]) -> pl.DataFrame:
+    """The chosen rows for each shard."""
+    return pl.concat([_to(0, frame.clear()), *(_to(shard, frame[rows]) for shard, rows in copies)])
 
 
 def _to(shard: int, frame: pl.DataFrame) -> pl.DataFrame:
@@ -200,7 +217,8 @@ def plan_search(engine: Engine, encoded: Encoded, importance: Importance, rules:
     layout = trie_layout(probe, importance.loss, rules.exact, importance.screened)
     shards = Shards.plan(layout.pack(probe.codes)[0], max(share * probe.rows, 1))
     assert isinstance(importance.loss, MonotoneLoss)
-    return Search(importance.loss, rules, layout, shards, 10 ** len(str(sizes.sum())))
+    form = RowFormat.of(encoded.encoder)
+    return Search(importance.loss, rules, form, layout, shards, 10 ** len(str(sizes.sum())))
 
 
 def match_in_shards(
@@ -209,25 +227,57 @@ def match_in_shards(
     engine, chunks = encoded.backend, encoded.stored
     assert isinstance(engine, Engine) and chunks is not None
     search, shard = plan_search(engine, encoded, importance, rules), engine.part
-    form = RowFormat.of(encoded.encoder)
-    schema, profiles = {**form.schema, "held": pl.Boolean}, search.profile_schema
+    schema = {**search.form.schema, "held": pl.Boolean}
+    dealing = chunks.map(search.deal, encoded.rows, held)
+    dealt = engine.store(dealing, schema, ["row"], "Dealing rows to shards")
+    engine.release(chunks)
 
-    dealt = engine.store(
-        chunks.map(search.deal, encoded.rows, held), schema, ["row"], "Dealing rows to shards"
+    places, offered = _find_groups(engine, search, dealt)
+    groups, repeats = _halves(offered.map(search.one_of_each))
+    counts = counted_groups(
+        search.form,
+        search.layout,
+        dealt.map(search.with_main_groups, places, repeats, shard),
+        groups,
     )
-    rows = dealt.map(form.rows)
-    at_home = rows.map(search.search_at_home, dealt.map(held_rows), shard)
-    asked = engine.store(at_home, profiles, (), "Matching within shards")
-    best = engine.store(
-        asked.map(search.answer, shard), profiles, (), "Matching across shards"
-    ).map(search.best)
-    del at_home, asked  # a table is freed when nothing refers to it
-    offers = best.map(search.offer_groups, shard)
-    groups = engine.store(offers, group_schema(search.layout), (), "Grouping").map(
-        search.one_of_each
+    counted, renumbered = engine.store_all(
+        [
+            NewTable(counts, group_schema(search.layout, counted=True), ["group"]),
+            NewTable(repeats, dict.fromkeys(["group", "lowest"], pl.Int64)),
+        ],
+        "Counting members",
     )
-    matched = dealt.map(search.with_main_groups, rows, best, groups)
-    stored = engine.store(matched, row_schema(form), ["row"], "Grouping")
-    return ShardedMatches.count(
-        engine, form, search.layout, search.shards.count, search.stride, stored, groups
+    rows = dealt.map(search.with_main_groups, places, renumbered, shard)
+    totals = with_totals(engine, counted, COUNTS)
+    return ShardedMatches(
+        engine, search.form, search.layout, search.shards.count, search.stride, rows, totals
     )
+
+
+def _find_groups(engine: Engine, search: Search, dealt: Frames) -> list[Stored]:
+    """The two tables of `offer_groups`. Those before them are freed when this returns."""
+    profiles, shard = dealt.map(search.profiles), engine.part
+    found, asking = _halves(profiles.map(search.search_at_home, shard))
+    at_home, queries = engine.store_all(
+        [
+            NewTable(found, search.found_schema, ["profile"]),
+            NewTable(asking, search.query_schema, ["home", "profile"]),
+        ],
+        "Matching within shards",
+    )
+    answers = engine.store(
+        queries.map(search.answer, dealt), search.found_schema, (), "Matching across shards"
+    )
+    best = at_home.map(search.best, answers)
+    places, offered = _halves(dealt.map(search.offer_groups, profiles, best, shard))
+    return engine.store_all(
+        [
+            NewTable(places, dict.fromkeys(["row", "place"], pl.Int64), ["row"]),
+            NewTable(offered, group_schema(search.layout), ["group"]),
+        ],
+        "Grouping",
+    )
+
+
+def _halves(pair: Partitioned[tuple[pl.DataFrame, pl.DataFrame]]) -> tuple[Frames, Frames]:
+    return pair.map(itemgetter(0)), pair.map(itemgetter(1))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from almostexact.matching.kernels.bits_kernel import HIGHEST, ZERO, leading_zeros, prefix
+from almostexact.matching.kernels.bits_kernel import HIGHEST, ZERO, Word, leading_zeros, prefix
 from almostexact.runtime.arrays import Floats, Ints, Words
 from almostexact.runtime.compiler import inlined, kernel
 
@@ -59,11 +59,30 @@ def build(keys: Words, nodes: Ints, stack: Ints) -> int:
 
 
 @inlined
+def _first_fork(nodes: Ints, value: Word, known: int, same: int, path: Ints) -> int:
+    """The node to which a value's first `known` bits lead.
+
+    `path` has its length and then the last value's way down. The two agree on `same` bits.
+    """
+    length = path[0]
+    while length > 1 and nodes[path[length - 1], DEPTH] >= same:
+        length -= 1
+    node = path[length]
+    while nodes[node, CHILD] and nodes[node, DEPTH] < known:
+        node = nodes[node, CHILD] + (value << np.uint64(nodes[node, DEPTH]) >= HIGHEST)
+        length += 1
+        path[length] = node
+    path[0] = length
+    return int(node)
+
+
+@inlined
 def _list_agreeing(
     trie: Trie,
     values: Words,
     kept: Words,
     group: int,
+    root: int,
     stack: Ints,
     found: Ints,
     size: int,
@@ -72,7 +91,7 @@ def _list_agreeing(
     """Append the keys that have the group's values on its kept bits. Return the new size."""
     keys, nodes = trie
     value, mask = values[0, group], kept[0, group]
-    stack[0], top = 0, 1
+    stack[0], top = root, 1
     while top:
         top -= 1
         node = stack[top]
@@ -104,6 +123,7 @@ def list_members(
     start: int,
     stop: int,
     stack: Ints,
+    paths: Ints,
     bounds: Ints,
     found: Ints,
 ) -> int:
@@ -114,11 +134,17 @@ def list_members(
     controls = control.keys.shape[1]
     room = found.size - controls - treated.keys.shape[1] - 1
     size, group = 0, start
-    bounds[0] = 0
+    bounds[0], last = 0, ZERO
+    paths[0, 0], paths[0, 1], paths[1, 0], paths[1, 1] = 1, 0, 1, 0
     while group < stop and size <= room:
+        value, known = values[0, group], leading_zeros(~kept[0, group])
+        same, last = min(leading_zeros(value ^ last), known), value
         for arm in range(2):
             trie = treated if arm else control
-            size = _list_agreeing(trie, values, kept, group, stack, found, size, arm * controls)
+            root = _first_fork(trie.nodes, value, known, same, paths[arm])
+            size = _list_agreeing(
+                trie, values, kept, group, root, stack, found, size, arm * controls
+            )
             bounds[2 * (group - start) + arm + 1] = size
         group += 1
     return group
