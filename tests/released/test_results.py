@@ -15,6 +15,11 @@ def has_recorded_blas():
     return kinds == {"SkylakeX"}
 
 
+def has_recorded_sorting():
+    found = np.show_config("dicts")["SIMD Extensions"].get("found", [])
+    return any(name == "X86_V4" or name.startswith("AVX512") for name in found)
+
+
 @pytest.mark.parametrize("call", record.CALLS)
 def test_a_released_call_gives_its_released_numbers(call, monkeypatch):
     # Two corrections narrow some intervals. They have their own tests, and are switched off here.
@@ -31,6 +36,9 @@ def test_a_released_call_gives_its_released_numbers(call, monkeypatch):
         figures, tolerance = {key: own for key, own in figures.items() if "adjust=" in key}, 1e-2
     for key, expected in figures.items():
         ours, theirs = np.array(answers[key], float), np.array(expected, float)
+        if key == "disagreements" and not has_recorded_sorting():
+            # NumPy then picks others among equally near groups. The groups that disagree stay.
+            ours, theirs = ours[:1], theirs[:1]
         np.testing.assert_allclose(ours, theirs, rtol=tolerance, atol=tolerance, err_msg=key)
 
 

@@ -57,14 +57,16 @@ def read_pieces(pieces: Sequence[Piece], columns: Sequence[str]) -> pl.DataFrame
     return frames[0] if len(frames) == 1 else pl.concat(frames, how="vertical_relaxed")
 
 
+_LOCK = threading.Lock()  # not a workspace's own, so that a small result can be pickled
+
+
 class Workspace:
     def __init__(self, room: int) -> None:
         self._room = room  # bytes that may still be held in memory
         self._root: Folder | None = None
-        self._lock = threading.Lock()
 
     def folder(self) -> Folder:
-        with self._lock:
+        with _LOCK:
             self._root = self._root or Folder()
         return Folder(self._root, prefix="")
 
@@ -83,8 +85,9 @@ class Workspace:
         return Piece(frame) if self._has_room(frame) else self.write(frame, parquet=True)
 
     def _has_room(self, frame: pl.DataFrame) -> bool:
-        self._room -= int(frame.estimated_size())
-        return self._room >= 0 or frame.is_empty()
+        with _LOCK:
+            self._room -= int(frame.estimated_size())
+            return self._room >= 0 or frame.is_empty()
 
     def write(self, frame: pl.DataFrame, parquet: bool) -> Piece:
         folder = self.folder()

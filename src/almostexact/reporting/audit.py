@@ -25,6 +25,7 @@ class Audit:
         Each group's mean prediction, CATE, adjusted CATE with its error, and `disagrees`.
     disagreements : table
         The groups that disagree, worst first, with their nearest groups and those groups' mean CATE.
+        Which of several equally near groups are listed can differ between processors.
 
     Examples
     --------
