@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from almostexact.matching import membership, scanning, score_tables, search
+from almostexact.matching import gaps, membership, scanning, score_tables, search
 from tests import slow
 from tests.helpers import covariate_names, dropped_sets, match, random_table
 
@@ -163,6 +163,26 @@ def test_the_scan_kernel_tells_apart_levels_that_share_a_bitmap(monkeypatch):
     with_bitmaps(monkeypatch)
     assert branched.covariates["levels"].max() > 512
     assert match(data, **options).units.equals(branched.units)
+
+
+@pytest.mark.parametrize(
+    "covariates, options", [(6, {}), (6, {"exact": ["c01"]}), (7, {"max_loss": 0.4}), (30, {})]
+)
+def test_tries_without_a_missing_covariate_agree_with_brute_force(monkeypatch, covariates, options):
+    blanked, real = [], gaps._blanked
+    monkeypatch.setattr(gaps, "_blanked", lambda *given: blanked.append(given[2]) or real(*given))
+    monkeypatch.setattr(gaps, "_KEYS_PER_VISIT", 10**6)
+    monkeypatch.setattr(search, "_FEWEST_FOR_GAPS", 1)
+    monkeypatch.setattr(search.Searcher, "_is_small", lambda *_: False)
+    data = random_table(np.random.default_rng(covariates), 400, covariates, 3, 0.2)
+    options = {"max_loss": 1} | options
+    weights = {name: 1.5**j for j, name in enumerate(covariate_names(data))}
+    answers = slow.by_pairs(data, slow.fixed_loss(weights), **options)
+    slow.assert_same_groups(match(data, weights=weights, **options), data, answers)
+    assert len(blanked) > 2 * len(set(blanked)) > 2  # some tries lack two covariates
+    if covariates < 30:
+        result = match(data, holdout=False, **options)
+        slow.assert_same_groups(result, data, slow.by_pairs(data, own_loss(result), **options))
 
 
 @pytest.mark.parametrize("seed", range(12))

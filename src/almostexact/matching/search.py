@@ -6,7 +6,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -15,7 +15,7 @@ from almostexact.encoding.data import EncodedData, name_order
 from almostexact.importance import ridge_kernel
 from almostexact.importance.loss import TOLERANCE, Loss, MonotoneLoss
 from almostexact.importance.ridge_kernel import SURCHARGE, RidgeModel, Workspace
-from almostexact.matching import all_pairs, scanning
+from almostexact.matching import all_pairs, gaps, scanning
 from almostexact.matching.kernels import candidate_kernel, scan_kernel, search_kernel
 from almostexact.matching.kernels.candidate_kernel import Heaps, Limits, Offers, Wishes
 from almostexact.matching.kernels.scan_kernel import Bitmaps
@@ -32,6 +32,8 @@ from almostexact.runtime.arrays import Bools, Floats, Ints, Words
 from almostexact.runtime.compiler import is_loaded
 
 Piece = TypeVar("Piece")
+Answer = tuple[Words, Ints]  # each query's set and score
+Job = Callable[[Bools], None]  # takes the flag that halts it
 
 _NO_MODEL = RidgeModel(
     np.zeros((2, 0, 0, 2)),
@@ -45,6 +47,7 @@ _NO_MODEL = RidgeModel(
 )
 _SCANS = (4096, 256, 0)
 _CACHE_BYTES = 1 << 25
+_FEWEST_FOR_GAPS = 1 << 14  # keys
 
 
 class OutOfTimeError(Exception):
@@ -88,6 +91,7 @@ class Searcher:
             1 << len(layout.covariates) if tabulated and loss.model else 1, np.int64
         )
         self._hashed = loss.model is not None and not tabulated
+        self._profiles = 0  # in the current search; the caches of losses are sized for them
         self._idle: queue.SimpleQueue[tuple[Workspace, Scratch]] = queue.SimpleQueue()
 
     def first_sets(self, profiles: Profiles, asked: Bools) -> Found:
@@ -142,26 +146,51 @@ class Searcher:
             places = slice(None) if asked[arm].all() else asked[arm]
             sets[:, arm][:, places], scores[arm][places] = own_sets, own_scores
 
-    def _nearest(self, sides: Sequence[tuple[Words, Trie]]) -> list[tuple[Words, Ints]]:
+    def _nearest(self, sides: Sequence[tuple[Words, Trie]]) -> list[Answer]:
         if self._is_small(sides):
             found = [self._all_pairs.first_sets(queries, trie.keys) for queries, trie in sides]
             return [(sets, np.maximum(scores - self._unseen, -1)) for sets, scores in found]
         answers = [
             (np.zeros_like(queries), np.empty(queries.shape[1], np.int64)) for queries, _ in sides
         ]
+        self._profiles = max(queries.shape[1] + trie.keys.shape[1] for queries, trie in sides)
         self._score_leading(sum(queries.shape[1] for queries, _ in sides))
-        plans = [self._plan(queries, trie) for queries, trie in sides]
-
-        def part(piece: tuple[int, int, int], halt: Bools) -> None:
-            side, start, stop = piece
-            self._search(*sides[side], plans[side], start, stop, halt, *answers[side])
-
         total = sum(len(scores) for _, scores in answers)
-        size = min(max(total // 200, 1024), 8192)
-        spans = [parallel.spans(len(scores), size) for _, scores in answers]
-        pieces = [(side, *span) for side, own in enumerate(spans) for span in own]
-        self._each(part, pieces, total * int(self._model.edges[-1] + self._layout.count))
+        size, long, short = min(max(total // 200, 1024), 8192), list[Job](), list[Job]()
+        for (queries, trie), answer in zip(sides, answers, strict=True):
+            lacking, rest = self._split(queries, trie)
+            plan = self._plan(queries.take(rest, axis=1) if lacking else queries, trie)
+            if plan.bitmaps is not None:  # a scan meets every key in any case
+                lacking, rest = [], np.arange(queries.shape[1])
+            long += [partial(self._search_gap, queries, trie, gap, plan, answer) for gap in lacking]
+            short += [
+                partial(self._search_at, queries, trie, rest[start:stop], plan, answer)
+                for start, stop in parallel.spans(len(rest), size)
+            ]
+        effort = total * int(self._model.edges[-1] + self._layout.count)
+        self._each(lambda job, halt: job(halt), long + short, effort)
         return answers
+
+    def _split(self, queries: Words, trie: Trie) -> tuple[list[gaps.Gap], Ints]:
+        if trie.keys.shape[1] < _FEWEST_FOR_GAPS:
+            return [], np.arange(queries.shape[1])
+        return gaps.split(self._layout, queries, trie)
+
+    def _search_gap(
+        self, queries: Words, trie: Trie, gap: gaps.Gap, plan: Plan, answer: Answer, halt: Bools
+    ) -> None:
+        for places, own in gaps.searches(self._layout, queries, trie, gap):
+            self._search_at(queries, own, places, plan, answer, halt)
+            if halt[0]:
+                return
+
+    def _search_at(
+        self, queries: Words, trie: Trie, places: Ints, plan: Plan, answer: Answer, halt: Bools
+    ) -> None:
+        sets, scores = answer
+        sets[:, places], scores[places] = self._search(
+            queries.take(places, axis=1), trie, plan, halt
+        )
 
     def _is_small(self, sides: Sequence[tuple[Words, Trie]]) -> bool:
         """Once the kernel is loaded, it is the quicker way at any size."""
@@ -187,20 +216,11 @@ class Searcher:
         self._table[: 1 << fields] = 2 * (np.concatenate(scores) + 1) + 1
         self.tables = self.tables._replace(leading=np.array([(1 << fields) - 1]))
 
-    def _search(
-        self,
-        queries: Words,
-        trie: Trie,
-        plan: Plan,
-        start: int,
-        stop: int,
-        halt: Bools,
-        sets: Words,
-        scores: Ints,
-    ) -> None:
-        with self._memory(queries.shape[1] + trie.keys.shape[1]) as memory:
+    def _search(self, queries: Words, trie: Trie, plan: Plan, halt: Bools) -> Answer:
+        sets, scores = np.zeros_like(queries), np.empty(queries.shape[1], np.int64)
+        with self._memory(self._profiles) as memory:
             loss = self.tables, self._model, *memory
-            span = start, stop, halt
+            span = 0, len(scores), halt
             if plan.bitmaps is None:
                 search_kernel.search(
                     queries, trie, *loss, self._limit, plan.scan, *span, sets, scores
@@ -210,6 +230,7 @@ class Searcher:
                 scan_kernel.search(
                     task, plan.bitmaps, scanning.new_notes(plan.bitmaps), *loss, *span
                 )
+        return sets, scores
 
     def _quorums(self, profiles: Profiles, asked: Bools, sets: Words, scores: Ints) -> None:
         @contextmanager
@@ -284,8 +305,7 @@ class Searcher:
 
         def search(few: Words, plan: Plan) -> None:
             parallel.stop_if_abandoned()
-            outputs = np.zeros(1, bool), np.zeros_like(few), np.empty(few.shape[1], np.int64)
-            self._search(few, trie, plan, 0, few.shape[1], *outputs)
+            self._search(few, trie, plan, np.zeros(1, bool))
 
         def forget() -> None:
             for _ in range(self._idle.qsize()):
