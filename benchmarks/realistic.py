@@ -1,16 +1,20 @@
 """Speed on a wide study like RHC, beside propensity matching.
 
 python -m benchmarks.realistic [ROWS [METHOD ...]]
+python -m benchmarks.realistic growth [ROWS ...]
+python -m benchmarks.realistic extras [ROWS]
 
 The study has RHC's 50 covariates, and a true effect of 1. MatchIt needs R, and is skipped without it.
 """
 
+import resource
 import shutil
 import subprocess
 import sys
 import tempfile
 import time
 import warnings
+from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +24,7 @@ from sklearn.neighbors import NearestNeighbors
 from sklearn.preprocessing import scale
 
 import almostexact as ae
-from benchmarks.speed import group_by
+from benchmarks.speed import group_by, row, seconds
 
 SHARED = Path(__file__).parents[2] / "shared"
 ROLES = {"treatment": "treated", "outcome": "outcome"}
@@ -79,8 +83,8 @@ def matchit(table, replace=True):
         data, output = Path(folder) / "data.csv", Path(folder) / "weights.txt"
         table.write_csv(data)
         subprocess.run(["Rscript", "-", data, output], input=script, text=True, check=True)
-        seconds, *weights = np.loadtxt(output)
-    return seconds, difference(table["outcome"], table, np.array(weights)), np.array(weights)
+        taken, *weights = np.loadtxt(output)
+    return taken, difference(table["outcome"], table, np.array(weights)), np.array(weights)
 
 
 METHODS = {
@@ -100,17 +104,51 @@ def main(rows=100_000, *names):
     print("| rows | method | time | group-bys | error | largest SMD |\n" + "|---" * 6 + "|")
     for name in names or [name for name in METHODS if name != "matchit" or shutil.which("Rscript")]:
         title, method = METHODS[name]
-        seconds, estimate, weights = method(table)
+        taken, estimate, weights = method(table)
         worst = np.abs(difference(x, table, weights) / spreads).max()
         print(
-            f"| {len(table):,} | {title} | {seconds:.1f} s | {seconds / unit:.0f} | "
+            f"| {len(table):,} | {title} | {taken:.1f} s | {taken / unit:.0f} | "
             f"{estimate - 1:+.3f} | {worst:.3f} |",
             flush=True,
         )
+
+
+def resident_gigabytes():
+    return int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize() / 2**30
+
+
+def growth(*sizes):
+    """The default design at each size. Memory is read ten times a second, which needs Linux."""
+    ours(wide_study(60_000))
+    print("| rows | time | memory beyond the input |\n|---|---|---|")
+    for rows in map(int, sizes or (10**5, 10**6, 10**7)):
+        table = wide_study(rows)
+        used = [resident_gigabytes()]
+        with ThreadPoolExecutor(1) as pool:
+            running = pool.submit(ours, table)
+            while not wait([running], timeout=0.1).done:
+                used.append(resident_gigabytes())
+        print(
+            f"| {rows:,} | {running.result()[0]:.1f} s | {max(used) - used[0]:.1f} GB |", flush=True
+        )
+
+
+def extras(rows=10**6):
+    """Threads and the report, in the default design."""
+    table = wide_study(int(rows))
+    ours(table[:60_000])
+    one, two = np.min([[ours(table, threads=n)[0] for n in (1, 2)] for _ in range(2)], axis=0)
+    row("two threads against one", f"{one / two:.2f} times faster")
+    result = ae.match(table, **ROLES)
+    result.effect()
+    with tempfile.TemporaryDirectory() as folder:
+        taken = seconds(lambda: result.report(Path(folder) / "report.html"), 1)
+    row("the report", f"{taken:.1f} s = {taken / two:.2f} of the match")
 
 
 if __name__ == "__main__":
     if not SHARED.exists():
         sys.exit("The wide study is not in ../shared.")
     warnings.simplefilter("ignore", ae.MatchWarning)
-    main(*sys.argv[1:])
+    part = {"growth": growth, "extras": extras}.get("".join(sys.argv[1:2]))
+    part(*sys.argv[2:]) if part else main(*sys.argv[1:])

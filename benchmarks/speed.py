@@ -12,6 +12,7 @@ import sys
 import tempfile
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +21,7 @@ import polars as pl
 import almostexact as ae
 from almostexact.reading.frames import read_table
 from almostexact.reading.read_options import ReadOptions
-from benchmarks import designs
+from benchmarks import acic, designs
 
 MILLION = 10**6
 
@@ -109,7 +110,7 @@ def million():
         row("reading it as CSV", f"{ratio:.2f} times polars.read_csv")
         result, page = match(table), Path(folder) / "report.html"
         taken = seconds(lambda: result.report(page), 1)
-        row("its report", f"{page.stat().st_size / 1e6:.1f} MB, in {taken:.0f} s")
+        row("its report", f"{page.stat().st_size / 1e6:.1f} MB, in {taken:.1f} s")
 
 
 def family():
@@ -117,6 +118,17 @@ def family():
     dame = timed(table)
     row("no replacement, 100k x 20", f"{timed(table, replace=False) / dame:.1f} times DAME")
     row("`min_matches=5`, 100k x 20", f"{timed(table, min_matches=5) / dame:.1f} times DAME")
+    if acic.FOLDER.exists():
+        covariates, ratios = pl.read_parquet(acic.FOLDER / "covariates.parquet"), []
+        for own in acic.sets()[::15]:
+            table = covariates.hstack(own.select("treated", "outcome"))
+            one, five = (seconds(partial(match, table, min_matches=n), 3) for n in (1, 5))
+            ratios.append(five / one)
+        spread = f"{min(ratios):.1f} to {max(ratios):.1f}"
+        row(
+            f"`min_matches=5`, {len(ratios)} ACIC sets",
+            f"{np.median(ratios):.1f} times DAME in the median ({spread})",
+        )
 
 
 def wide():
