@@ -1,7 +1,13 @@
+import gc
+
 import numpy as np
 import pytest
 
 from almostexact.matching import search
+
+gc.set_threshold(
+    50_000
+)  # the libraries hold millions of objects, which each full collection visits
 
 
 @pytest.fixture(autouse=True)
