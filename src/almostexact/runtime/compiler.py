@@ -79,7 +79,7 @@ class _Announcer(event.Listener):  # type: ignore[misc]
         module = started.data["dispatcher"].py_func.__module__ or ""
         if module.startswith("almostexact.") and not self.announced:
             self.announced = True
-            progress.announce("Compiling for this machine. This happens once, in under 20 seconds.")
+            progress.announce("Compiling for this machine. This happens once, in under a minute.")
 
     def on_end(self, ended: Any) -> None:
         """Numba requires this hook; the end of compiling needs no word."""
