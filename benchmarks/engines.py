@@ -116,6 +116,8 @@ def measure(way, millions, path):
         f"| {effect.estimate:.5f} ({effect.ci_low:.5f} to {effect.ci_high:.5f}) |",
         flush=True,
     )
+    if way == "spark":
+        data.sparkSession.stop()
 
 
 def main(ways, millions, folder=None):

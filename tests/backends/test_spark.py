@@ -10,6 +10,7 @@ import sys
 import time
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 import pytest
 
@@ -125,6 +126,37 @@ def test_a_survey_of_survival_and_several_arms_are_those_in_memory(cluster, monk
     whole_study.assert_same_arms(match(data, **whole_study.ARMS), whole_study.ARMS)
 
 
+PLAIN = [
+    "if(id % 7 = 0, null, id) as gaps",
+    "tinyint(id % 100) as small",
+    "float(id / 3) as single",
+    "if(id % 5 = 0, double('nan'), id / 7) as double",
+    "cast(id / 8 as decimal(30, 4)) as money",
+    "id % 2 = 0 as even",
+    "concat(' é', id) as text",
+    "unhex(hex(id)) as bytes",
+    "date_from_unix_date(int(id * 3000 - 700000)) as day",
+    "timestamp_micros(id * 999999937 - 10000000000) as moment",
+    "cast(timestamp_micros(id * 999999937) as timestamp_ntz) as local",
+]
+
+
+def test_a_copy_in_batches_has_the_rows_and_types_of_the_frame(spark):
+    from almostexact.backends.spark_input import copy_of
+
+    # The second and third of the four partitions are empty, and the others have two batches.
+    data = spark.range(0, 48_000, 1, 4).where("id < 11000 or id >= 37000").selectExpr(*PLAIN)
+    data = data.withMetadata("text", {"comment": "kept"})
+    copy = copy_of(data, lambda own: own.localCheckpoint())
+    columns, expected = dict.fromkeys(data.columns, True), collect(data)
+    assert (copy.rows, copy.partitions) == (22_000, 2)
+    assert copy.select(columns).drop("row").schema == data.schema
+    assert collect(copy.select(columns)).equals(expected.with_columns(row=pl.int_range(22_000)))
+    rows = np.array([9_999, 10_000, 11_000, 21_999])
+    some = collect(copy.select({"text": True, "day": False, "gaps": True}, rows))
+    assert some.equals(expected[rows].select("text", day=None, gaps="gaps", row=rows))
+
+
 def executors():
     """The executor processes that this process has started, through Spark's own."""
     parents, commands = {}, {}
@@ -161,7 +193,9 @@ def test_a_lost_executor_changes_no_unit(spark, cluster, monkeypatch):
 
     monkeypatch.setattr(sharded_search, "counted_groups", after_a_kill)
     # After a shuffle, an input that is computed again can come in another order.
+    # Odd types make a copy in rows, so each kind of copy is tried on one kind of session.
     odd = ["make_interval(1) as unused", "map(1, 2) as pairs", "make_ym_interval(1) as months"]
+    odd = odd if spark is cluster[0] else []
     result = match(frame(spark, data).repartition(5, "c01").selectExpr("*", *odd), **options)
     assert killed and killed[0] not in executors()
     expected, figures = (
@@ -181,6 +215,8 @@ def test_bad_input_on_an_executor_is_an_input_error(spark):
             frame(spark, survey(500).with_columns(pl.col("id").replace("unit 499", "unit 0"))),
             id="id",
         )
+    with pytest.raises(ae.InputError, match="no rows"):
+        match(frame(spark, survey(500)).where("false"))
     with pytest.raises(ae.InputError, match='does not offer method="flame"'):
         match(frame(spark, survey(500)), method="flame")
 

@@ -9,7 +9,7 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 from inspect import signature
 from typing import Any
 
@@ -44,16 +44,16 @@ from almostexact.backends.partitioned import (
 )
 from almostexact.backends.preparation import Preparation
 from almostexact.backends.spark_batches import (
+    BATCHES,
+    TABLE,
     as_batches,
     as_frame,
     as_rows,
     as_shared_batches,
-    batch_schema,
-    own_batches,
     rebatched,
-    shared_schema,
     typed_columns,
 )
+from almostexact.backends.spark_input import Columns, Copy, copy_of
 from almostexact.errors import InputError
 from almostexact.reading.arrow import from_arrow, unreadable
 from almostexact.reading.naming import with_copies_settled
@@ -63,7 +63,6 @@ from almostexact.runtime.parallel import using_threads
 
 _UNREADABLE = {b"almostexact": b"a type that Arrow lacks"}
 _SUMMARY = f"{PART} long, summary binary"  # a small result for the driver
-_OFFSET_BITS = 33  # of monotonically_increasing_id, below the number of the partition
 _MERGED_AT_ONCE = 64
 _MOST_ROWS = 1_500_000
 _PIECE_ROWS = 100_000
@@ -90,30 +89,20 @@ class Spark(Engine):
     def shard_rows(self, bytes_per_row: int) -> int:
         return min(super().shard_rows(bytes_per_row), _MOST_ROWS, -(-self.rows // self._workers))
 
+    @cached_property
+    def _copy(self) -> Copy:
+        return copy_of(self._input, _checkpoint)
+
     def _keep_input(self, used: Sequence[str]) -> None:
-        placed = _checkpoint(self._input.withColumn(ROW, sql.monotonically_increasing_id()))
-        partition = sql.shiftright(ROW, _OFFSET_BITS)
-        sizes = dict(sorted(map(tuple, placed.groupBy(partition).count().collect())))
-        starts = np.cumsum([0, *sizes.values()]).tolist()
-        shifts = [0] * (max(sizes) + 1)
-        for number, start in zip(sizes, starts, strict=False):
-            shifts[number] = start - (number << _OFFSET_BITS)
-        shift = sql.array(*(sql.lit(own).cast("long") for own in shifts))[partition]
-        self._input = placed.withColumn(ROW, sql.col(ROW) + shift)
-        self.rows = starts[-1]
-        self._workers = max(min(len(sizes), self.rows // _PIECE_ROWS), 2)
+        self.rows = self._copy.rows
+        self._workers = max(min(self._copy.partitions, self.rows // _PIECE_ROWS), 2)
         self.chunk_starts = np.arange(0, self.rows, self.chunk_rows(len(used)))
 
-    def _columns(self, columns: Sequence[str]) -> list[Any]:
+    def _columns(self, columns: Sequence[str]) -> Columns:
         """Null stands for a column that cannot pass through Arrow."""
         types = self.table.frame.schema
         pairs = zip(columns, self.preparation.names(columns), strict=True)
-        return [
-            sql.lit(None).alias(self._stored[stored])
-            if types[name] == pl.Null
-            else sql.col(self._stored[stored])
-            for name, stored in pairs
-        ]
+        return {self._stored[stored]: types[name] != pl.Null for name, stored in pairs}
 
     def _reader(self, columns: Sequence[str]) -> "_Reader":
         return _Reader(
@@ -126,8 +115,10 @@ class Spark(Engine):
         work: Callable[[Table], Value],
         merge: Callable[[Value, Value], Value],
     ) -> Value:
-        partial_results = self._input.select(self._columns(columns)).mapInArrow(
-            partial(_fold_partition, self._reader(columns), work, merge), _SUMMARY
+        partial_results = self._copy.map(
+            self._columns(columns),
+            partial(_fold_partition, self._reader(columns), work, merge),
+            _SUMMARY,
         )
         some = (sql.spark_partition_id() / _MERGED_AT_ONCE).cast("long")
         merged = (
@@ -141,14 +132,7 @@ class Spark(Engine):
         return reduce(merge, results)
 
     def _rows_at(self, rows: Ints, columns: Sequence[str]) -> pl.DataFrame:
-        if len(rows) and rows[-1] == len(rows) - 1:
-            chosen = self._input.where(sql.col(ROW) < len(rows))
-        else:
-            wanted = self._input.sparkSession.createDataFrame(
-                pa.table({ROW: rows.astype(np.int64)})
-            )
-            chosen = self._input.join(sql.broadcast(wanted), ROW)
-        found = chosen.select(*self._columns(columns), ROW).toArrow()
+        found = self._copy.select(self._columns(columns), rows).toArrow()
         order = np.argsort(found[ROW].to_numpy())
         return self._reader(columns).table(found.drop_columns(ROW)).frame[order]
 
@@ -158,10 +142,8 @@ class Spark(Engine):
         on_executor = partial(
             _scan_partition, self._reader(columns), work, schema, self.chunk_starts
         )
-        chosen = self._input.select(*self._columns(columns), ROW)
-        return self._hold(
-            _checkpoint(chosen.mapInArrow(on_executor, batch_schema(schema))), schema, key
-        )
+        batches = self._copy.map(self._columns(columns), on_executor, BATCHES)
+        return self._hold(_checkpoint(batches), schema, key)
 
     def _apply(
         self, value: Partitioned[Any], finish: Callable[[int, Any], Any], schema: Any
@@ -172,18 +154,13 @@ class Spark(Engine):
         def in_partition(key: tuple[Any, ...], batches: Any) -> Any:
             part = key[0].as_py()
             with using_threads(1):
-                frames = [
-                    as_frame(batches, f"_{k}", table.schema) for k, table in enumerate(tables)
-                ]
+                frames = [as_frame(batches, k, table.schema) for k, table in enumerate(tables)]
                 return finish(part, evaluate(value, part, frames))
 
         marked = [
-            self._held[table.number].select(
-                PART, *(sql.col(name).alias(f"{name}_{k}") for name in table.schema)
-            )
-            for k, table in enumerate(tables)
+            self._held[table.number].withColumn(TABLE, sql.lit(k)) for k, table in enumerate(tables)
         ]
-        union = reduce(lambda a, b: a.unionByName(b, allowMissingColumns=True), marked)
+        union = reduce(lambda a, b: a.unionByName(b), marked)
         return union.groupBy(PART).applyInArrow(in_partition, schema)
 
     def collect(self, values: Sequence[Partitioned[Value]], task: str) -> list[dict[int, Value]]:
@@ -199,10 +176,9 @@ class Spark(Engine):
     def store_all(self, tables: Sequence[NewTable], task: str) -> list[Stored]:
         schemas = [table.schema for table in tables]
         frames = together([table.frames for table in tables])
-        every = shared_schema(schemas)
-        stored = _checkpoint(self._apply(frames, partial(as_shared_batches, schemas), every))
+        stored = _checkpoint(self._apply(frames, partial(as_shared_batches, schemas), BATCHES))
         return [
-            self._hold(own_batches(stored, k, table.schema), table.schema, table.key)
+            self._hold(stored.where(sql.col(TABLE) == k), table.schema, table.key)
             for k, table in enumerate(tables)
         ]
 
@@ -211,21 +187,21 @@ class Spark(Engine):
         alike = Window.partitionBy(key).orderBy(PART)
         alike = alike.rowsBetween(Window.unboundedPreceding, Window.unboundedFollowing)
         sums = [sql.sum(name).over(alike).alias(name) for name in columns]
-        chosen = as_rows(self._held[table.number], [key, where, *columns]).where(sql.col(where))
         schema = {name: table.schema[name] for name in (key, *columns)}
-        summed = rebatched(chosen.select(PART, key, *sums), list(schema))
+        chosen = as_rows(self._held[table.number], schema, where)
+        summed = rebatched(chosen.select(PART, key, *sums), schema)
         return self._hold(_checkpoint(summed), schema, [key])
 
     def output(self, frames: Frames, schema: Schema) -> Any:
         own = by_position(schema)
         table = self.store(frames.map(with_names, list(own)), own, (), "Writing the table")
-        return as_rows(self._held[table.number], list(own)).select(typed_columns(own)).toDF(*schema)
+        return as_rows(self._held[table.number], own).select(typed_columns(own)).toDF(*schema)
 
     def _beside_input(self, table: Stored, columns: Sequence[str], names: Sequence[str]) -> Any:
         inputs = [self._stored[name] for name in self.preparation.names(columns)]
-        joined = as_rows(self._held[table.number], list(table.schema))
+        joined = as_rows(self._held[table.number], table.schema)
         if inputs:
-            joined = joined.join(self._input.select(ROW, *inputs), ROW)
+            joined = joined.join(self._copy.select(dict.fromkeys(inputs, True)), ROW)
         row, *others = typed_columns(table.schema)
         return joined.select(row, *inputs, *others).toDF(*names)
 
@@ -302,7 +278,7 @@ def _fold_partition(
     batches: Iterable[Any],
 ) -> Iterator[Any]:
     """Bad input goes to the driver as a result: to raise it would only make Spark try again."""
-    results = (work(reader.table(data)) for data in reader.joined(batches))
+    results = (work(reader.table(data.drop_columns(ROW))) for data in reader.joined(batches))
     try:
         with using_threads(1):
             merged = [reduce(merge, results, first) for first in results]
