@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from almostexact.runtime import parallel
 from almostexact.runtime.arrays import Floats, Ints
 
 MOST_COLUMNS = 2_000  # fitting is cubic in the columns; past this the rarest levels are pooled
+_FEW_ROWS = 0.4  # the share of rows below which to pick them out is quicker than to pass over all
 _PIECE = 16_000  # rows whose numbers are written out at a time
 
 
@@ -92,8 +94,7 @@ class DesignMatrix:
             numbers = np.zeros((len(self.sparse.owners), codes.shape[1]))
             numbers[len(self.slopes) :] = 1
             for own, (j, covariate, centres, spread) in zip(numbers, self.slopes, strict=False):
-                assert covariate.values is not None
-                taken = replace(covariate, values=covariate.values.take(rows[piece]))
+                taken = _at(covariate, rows[piece])
                 add_lines(codes[j], taken, centres, 1 / spread, slice(None), own)
             yield piece, self.sparse._replace(codes=codes, numbers=numbers)
 
@@ -126,56 +127,67 @@ class DesignMatrix:
     def totals(self, values: Floats) -> Floats:
         """X'v, for a value in every row."""
         sparse, totals = self.sparse, np.zeros(self.width)
+        few = np.count_nonzero(values) < _FEW_ROWS * len(values)
+        rows = np.flatnonzero(values) if few else slice(None)
+        values = values[rows]
 
-        def dummies(j: int) -> None:
+        def of_covariate(j: int) -> None:
+            codes = sparse.codes[j][rows]
             if self.edges[j] < self.edges[j + 1]:
                 used = (columns := self.columns(j)) >= 0
-                sums = level_totals(sparse.codes[j], values, len(columns))
-                np.add.at(totals, columns[used], sums[used])
+                np.add.at(totals, columns[used], level_totals(codes, values, len(columns))[used])
+            if j not in self._slopes_of:
+                return
+            covariate = _at(self._slopes_of[j][0][0].covariate, rows)
+            sizes, sums, _ = level_moments(codes, covariate, values, covariate.size + 1)
+            for own, places in self._slopes_of[j]:
+                kept = slice(own.width if own.by_level else None)
+                terms = (sums[kept] - own.centres * sizes[kept]) / own.spread
+                totals[places] = terms if own.by_level else terms.sum()
 
-        def slope(k: int) -> None:
-            own = self.slopes[k]
-            sizes, sums, _ = level_moments(
-                sparse.codes[own.place], own.covariate, values, own.covariate.size + 1
-            )
-            kept = slice(own.width if own.by_level else None)
-            terms = (sums[kept] - own.centres * sizes[kept]) / own.spread
-            totals[sparse.firsts[k] : sparse.firsts[k + 1]] = terms if own.by_level else terms.sum()
-
-        parallel.each(dummies, range(len(sparse.codes)), rows=len(values) // 4)
-        parallel.each(slope, range(len(self.slopes)), rows=len(values) // 4)
+        parallel.each(of_covariate, range(len(sparse.codes)), rows=len(values) // 4)
         if self.intercept:
             totals[-1] = values.sum()
         return totals
 
-    def predict(self, coefficients: Floats) -> Floats:
-        """Xb, for every row."""
+    def predict(self, coefficients: Floats, rows: Ints | None = None) -> Floats:
+        """Xb, for these rows or else for all."""
         sparse, padded = self.sparse, np.append(coefficients, 0.0)  # column -1 has no effect
         effects = {j: padded[self.columns(j)] for j in np.flatnonzero(np.diff(self.edges)).tolist()}
-        predictions = np.zeros(sparse.codes.shape[1])
+        predictions = np.zeros(sparse.codes.shape[1] if rows is None else len(rows))
 
         def part(span: tuple[int, int]) -> None:
-            rows = slice(*span)
+            sums, chosen = (
+                predictions[slice(*span)],
+                slice(*span) if rows is None else rows[slice(*span)],
+            )
+            codes = {j: sparse.codes[j][chosen] for j in {*effects, *self._slopes_of}}
             for j, effect in effects.items():
-                design_kernel.add_level_effects(sparse.codes[j, rows], effect, predictions[rows])
-            for first, own in zip(sparse.firsts, self.slopes, strict=False):
-                slopes = (
-                    coefficients[first : first + own.width] if own.by_level else coefficients[first]
-                )
-                add_lines(
-                    sparse.codes[own.place],
-                    own.covariate,
-                    own.centres,
-                    slopes / own.spread,
-                    rows,
-                    predictions,
-                )
+                design_kernel.add_level_effects(codes[j], effect, sums)
+            for j, slopes in self._slopes_of.items():
+                covariate = _at(slopes[0][0].covariate, chosen)
+                for own, places in slopes:
+                    slope = coefficients[places if own.by_level else places.start] / own.spread
+                    add_lines(codes[j], covariate, own.centres, slope, slice(None), sums)
             if self.intercept:
-                predictions[rows] += coefficients[-1]
+                sums += coefficients[-1]
 
         parallel.each(part, parallel.spans(len(predictions), 1 << 16), rows=len(predictions) // 4)
         return predictions
 
+    @cached_property
+    def _slopes_of(self) -> dict[int, list[tuple[Slope, slice]]]:
+        """For each covariate that has any, with their columns."""
+        found: dict[int, list[tuple[Slope, slice]]] = {}
+        for first, own in zip(self.sparse.firsts, self.slopes, strict=False):
+            found.setdefault(own.place, []).append((own, slice(first, first + own.width)))
+        return found
+
     def _row(self) -> tuple[Ints, Floats]:
         entries = len(self.edges) + len(self.sparse.owners)
         return np.empty(entries, np.uint32), np.empty(entries)
+
+
+def _at(covariate: Covariate, rows: Ints | slice) -> Covariate:
+    assert covariate.values is not None
+    return replace(covariate, values=covariate.values[rows])

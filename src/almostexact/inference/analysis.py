@@ -69,15 +69,19 @@ class Predictions:
         ]
 
     @cached_property
+    def _opposite_and_residuals(self) -> tuple[Floats, Floats]:
+        control, treated = (model.predictions for model in self.models)
+        arms, outcome = self.regression.weights.treated, self.regression.outcome
+        return np.where(arms, control, treated), outcome - np.where(arms, treated, control)
+
+    @property
     def opposite(self) -> Floats:
         """Each row's outcome as the other arm's model predicts it."""
-        control, treated = (model.predictions for model in self.models)
-        return np.where(self.regression.weights.treated, control, treated)
+        return self._opposite_and_residuals[0]
 
-    @cached_property
+    @property
     def residuals(self) -> Floats:
-        control, treated = (model.predictions for model in self.models)
-        return self.regression.outcome - np.where(self.regression.weights.treated, treated, control)
+        return self._opposite_and_residuals[1]
 
     @cached_property
     def deleted_residuals(self) -> Floats:
@@ -109,7 +113,7 @@ class Analysis:
     def arms(self) -> tuple[Bools, Bools]:
         return self.predictions.regression.arms
 
-    @cached_property
+    @property
     def signs(self) -> Floats:
         return 2.0 * self.weights.treated - 1.0
 
@@ -139,7 +143,7 @@ class Analysis:
         model. Where it is alone there, its squared residual stands in, corrected for the fit.
         """
         weights, residuals = self.weights, self.predictions.residuals
-        total, times = np.zeros(len(residuals)), np.zeros(len(residuals))
+        total, times = np.zeros(len(residuals)), np.zeros(len(residuals), np.int32)
         for run, rows, moments in zip(weights.runs, weights.of.chosen, self.residuals, strict=True):
             variances = _variances(run, moments, residuals)
             total += np.fmax(variances, 0.0) * rows
@@ -209,6 +213,7 @@ class Estimator:
         return np.array([0.0, treated - control, control])
 
     def sums(self, origin: float) -> EffectSums:
+        noise = self.analysis.noise  # first, while the least else is in memory
         analysis, targets, used = self.analysis, self.weights.of, self.used
         is_target, is_donor = self.weights.roles(self.estimand)
         potentials = analysis.unadjusted if self.corrections is None else analysis.adjusted
@@ -222,17 +227,17 @@ class Estimator:
         firsts += self._reweighting()
         weights = self.targets + self.donors
         unseen = self.donors * (weights + self.targets) - self.weights.square_reuse * is_donor
-        squares, noises = weights * weights, [analysis.noise * arm for arm in analysis.arms]
+        squares = np.square(weights, out=weights)
         outcomes = analysis.outcome.compress(used)
         return EffectSums(
             units=int(np.count_nonzero(self.targets > 0)),
             firsts=firsts,
             seconds=seconds,
-            unseen=np.array([dot(unseen, noise) for noise in noises]),
-            noise=np.array([dot(squares, noise) for noise in noises]),
+            unseen=np.array([dot(unseen, noise * arm) for arm in analysis.arms]),
+            noise=np.array([dot(squares, noise * arm) for arm in analysis.arms]),
             powers=np.array([squares.sum(), dot(squares, squares)]),
             used=np.array([np.count_nonzero(used & arm) for arm in analysis.arms]),
-            used_noise=dot(used, analysis.noise),
+            used_noise=dot(used, noise),
             lowest=float(outcomes.min(initial=1e300)),
             highest=float(outcomes.max(initial=-1e300)),
             origin=origin,

@@ -1,7 +1,6 @@
 """Each arm's outcome model, fitted on its donors with their weights (Abadie and Imbens 2011)."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -102,7 +101,7 @@ class OutcomeModel:
     fit: Fit
     offset: Floats | None = None  # cross-fitted predictions, which the fit adds to
 
-    @cached_property
+    @property
     def predictions(self) -> Floats:
         """For every row."""
         if self.offset is None:
@@ -116,7 +115,10 @@ class OutcomeModel:
 
         `imbalance` is the targets' total of each regressor, less the donors'.
         """
-        return self.weights * self.features.design.predict(self.fit.inverse @ imbalance)
+        change, donors = np.zeros(len(self.weights)), np.flatnonzero(self.weights)
+        predicted = self.features.design.predict(self.fit.inverse @ imbalance, donors)
+        change[donors] = self.weights[donors] * predicted
+        return change
 
     def leverage(self) -> Floats:
         """How far each row's prediction follows its own outcome."""
