@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-spark docs check format bench reproduce
+.PHONY: demo test test-slow test-spark docs check format bench reproduce
 
 demo: .venv/.run
 	$(BIN)/almostexact match examples/nhefs.csv --treatment quit --outcome weight_gain --id id \
@@ -9,6 +9,9 @@ demo: .venv/.run
 
 test: .venv/.test
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4
+
+test-slow: .venv/.test
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 -m slow
 
 test-spark: .venv/.dev
 	$(BIN)/pytest -q -m spark

@@ -13,6 +13,8 @@ import almostexact as ae
 from tests.cli.test_command import run
 from tests.helpers import ROOT
 
+pytestmark = pytest.mark.slow
+
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 DOCUMENTED = "api result errors datasets inference.effects diagnostics.sensitivity reporting.audit"
 LOOSE = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE

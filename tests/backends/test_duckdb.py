@@ -33,6 +33,9 @@ from tests.backends.compare import (
 from tests.cli.test_command import run
 from tests.helpers import match, words
 
+pytestmark = pytest.mark.slow
+
+
 SMALL = {"memory_limit": "2MB"}  # a few hundred rows in each shard
 
 

@@ -16,6 +16,8 @@ import almostexact as ae
 from almostexact.cli import commands
 from tests.helpers import NHEFS, confounded, nhefs, words
 
+pytestmark = pytest.mark.slow
+
 STUDY = ["match", str(NHEFS), "--treatment", "quit", "--outcome", "weight_gain"]
 
 

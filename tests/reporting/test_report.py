@@ -21,6 +21,8 @@ from almostexact.inference.effects import interval_text
 from almostexact.reporting import browser, calls, figures
 from tests.helpers import ABCD, NHEFS, cohort, confounded, match, nhefs, random_table, shared, words
 
+pytestmark = pytest.mark.slow
+
 NASTY = [
     "</script><script>document.title='owned'</script>",
     "$x^$",

@@ -7,6 +7,8 @@ import pytest
 
 from almostexact.runtime import kernel_cache
 
+pytestmark = pytest.mark.slow
+
 TINY_KERNEL = """
 import logging, sys, numpy as np
 logging.basicConfig(level="INFO", format="%(message)s")
