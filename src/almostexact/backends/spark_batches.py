@@ -30,9 +30,9 @@ def to_bytes(data: Any) -> bytes:
     return bytes(sink.getvalue())
 
 
-def from_bytes(batch: Any, columns: Sequence[int] | None = None) -> Any:
+def from_bytes(batch: Any, columns: list[int] | None = None) -> Any:
     """`batch` is a value of an Arrow array. Only the `columns` at these positions are read."""
-    options = pa.ipc.IpcReadOptions(included_fields=columns and list(columns), use_threads=False)
+    options = pa.ipc.IpcReadOptions(included_fields=columns, use_threads=False)
     return pa.ipc.open_stream(batch.as_buffer(), options=options).read_all()
 
 

@@ -77,7 +77,8 @@ class _InRows(Copy):
                 pa.table({ROW: rows.astype(np.int64)})
             )
             chosen = self._frame.join(sql.broadcast(wanted), ROW)
-        return _with_nulls(chosen, columns)
+        own = [name if wanted else sql.lit(None).alias(name) for name, wanted in columns.items()]
+        return chosen.select(*own, ROW)
 
 
 class _InBatches(Copy):
@@ -99,14 +100,12 @@ class _InBatches(Copy):
         if rows is not None and len(rows):
             first, after = sql.col(ROW), sql.col(ROW) + sql.col(_SIZE)
             chosen = chosen.where((first <= int(rows[-1])) & (after > int(rows[0])))
-        schema = types.StructType([self._schema[name] for name in columns]).add(ROW, "long")
-        opened = partial(_opened, self._schema.names, dict.fromkeys(columns, True), rows)
-        return _with_nulls(chosen.mapInArrow(opened, schema), columns)
-
-
-def _with_nulls(frame: Any, columns: Columns) -> Any:
-    own = [name if wanted else sql.lit(None).alias(name) for name, wanted in columns.items()]
-    return frame.select(*own, ROW)
+        fields = [
+            self._schema[name] if wanted else types.StructField(name, types.NullType())
+            for name, wanted in columns.items()
+        ]
+        opened = partial(_opened, self._schema.names, columns, rows)
+        return chosen.mapInArrow(opened, types.StructType(fields).add(ROW, "long"))
 
 
 def _as_bytes(batches: Iterable[Any]) -> Iterator[Any]:

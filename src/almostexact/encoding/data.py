@@ -33,6 +33,10 @@ class Covariate:
         assert self.values is not None
         return (self.values - self.pivot[0]) / self.pivot[1]
 
+    def take(self, rows: Ints | slice) -> "Covariate":
+        """With the values of these rows alone, if it has values."""
+        return self if self.values is None else replace(self, values=self.values[rows])
+
     def decode(self, codes: Ints) -> pl.Series:
         return self.levels.clone().extend_constant(None, 1).gather(codes).alias(self.name)
 
@@ -54,9 +58,7 @@ class EncodedData:
         return tuple(covariate.name for covariate in self.covariates)
 
     def take(self, rows: Ints) -> "EncodedData":
-        covariates = tuple(
-            c if c.values is None else replace(c, values=c.values[rows]) for c in self.covariates
-        )
+        covariates = tuple(covariate.take(rows) for covariate in self.covariates)
         return EncodedData(covariates, self.codes.take(rows, axis=1), self.treated[rows])
 
     def select(self, chosen: Bools) -> Self:

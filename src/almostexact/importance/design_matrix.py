@@ -1,7 +1,7 @@
 """A regression design: a dummy for each level but one of each covariate, then numbers."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -94,7 +94,7 @@ class DesignMatrix:
             numbers = np.zeros((len(self.sparse.owners), codes.shape[1]))
             numbers[len(self.slopes) :] = 1
             for own, (j, covariate, centres, spread) in zip(numbers, self.slopes, strict=False):
-                taken = _at(covariate, rows[piece])
+                taken = covariate.take(rows[piece])
                 add_lines(codes[j], taken, centres, 1 / spread, slice(None), own)
             yield piece, self.sparse._replace(codes=codes, numbers=numbers)
 
@@ -138,7 +138,7 @@ class DesignMatrix:
                 np.add.at(totals, columns[used], level_totals(codes, values, len(columns))[used])
             if j not in self._slopes_of:
                 return
-            covariate = _at(self._slopes_of[j][0][0].covariate, rows)
+            covariate = self._slopes_of[j][0][0].covariate.take(rows)
             sizes, sums, _ = level_moments(codes, covariate, values, covariate.size + 1)
             for own, places in self._slopes_of[j]:
                 kept = slice(own.width if own.by_level else None)
@@ -165,7 +165,7 @@ class DesignMatrix:
             for j, effect in effects.items():
                 design_kernel.add_level_effects(codes[j], effect, sums)
             for j, slopes in self._slopes_of.items():
-                covariate = _at(slopes[0][0].covariate, chosen)
+                covariate = slopes[0][0].covariate.take(chosen)
                 for own, places in slopes:
                     slope = coefficients[places if own.by_level else places.start] / own.spread
                     add_lines(codes[j], covariate, own.centres, slope, slice(None), sums)
@@ -186,8 +186,3 @@ class DesignMatrix:
     def _row(self) -> tuple[Ints, Floats]:
         entries = len(self.edges) + len(self.sparse.owners)
         return np.empty(entries, np.uint32), np.empty(entries)
-
-
-def _at(covariate: Covariate, rows: Ints | slice) -> Covariate:
-    assert covariate.values is not None
-    return replace(covariate, values=covariate.values[rows])
